@@ -1,0 +1,1 @@
+"""Tables and rows in, Avro records out. Internal: use the `rvgal` package."""

@@ -1,0 +1,1 @@
+"""Live Bayesian mixed models on Kafka."""

@@ -1,0 +1,3 @@
+from rvgal.cli import main
+
+main(prog_name="rvgal")

@@ -1,0 +1,1 @@
+"""The mathematics, on tensors. Internal: use the `rvgal` package."""
