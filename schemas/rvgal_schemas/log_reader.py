@@ -1,0 +1,110 @@
+"""Reading a topic from its start to the end that it had when the read began."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
+from confluent_kafka.admin import OffsetSpec
+
+from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
+from rvgal_schemas.errors import RvgalError
+from rvgal_schemas.topics import require_topics
+
+# Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
+PATIENCE_SECONDS = 90.0
+
+_LEADER_MOVING = (
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError._TRANSPORT,
+)
+
+
+def end_offsets(settings: KafkaSettings, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    """High watermarks. The last stable offset would hide committed records behind another's open transaction."""
+    request = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in partitions}
+    if not request:
+        return {}
+    admin = connected_admin(settings)
+    deadline = time.monotonic() + REQUEST_SECONDS
+    while True:
+        try:
+            answers = admin.list_offsets(
+                request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=REQUEST_SECONDS
+            )
+            return {place.partition: answer.result().offset for place, answer in answers.items()}
+        except KafkaException as error:
+            if error.args[0].code() not in _LEADER_MOVING or time.monotonic() > deadline:
+                raise RvgalError(f"Cannot find the end of {topic}. {describe_error(error)}") from None
+        time.sleep(0.1)
+
+
+def read_to_end(
+    settings: KafkaSettings, topic: str, partitions: Iterable[int] | None = None, *, patience: float = PATIENCE_SECONDS
+) -> Iterator[Message]:
+    """Yield the committed records, tombstones included, in order within each partition.
+
+    Gives up after `patience` seconds without progress. Joins no group and commits nothing.
+    """
+    if partitions is None:
+        partitions = range(require_topics(settings, topic)[topic])
+    unread = {partition: end for partition, end in end_offsets(settings, topic, partitions).items() if end > 0}
+    if not unread:
+        return
+    with closing(_reader(settings)) as consumer:
+        consumer.list_topics(topic, timeout=REQUEST_SECONDS)  # with its leaders unknown, an assignment backs off
+        consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in unread])
+        deadline = time.monotonic() + patience
+        while unread:
+            message = consumer.poll(0.1)
+            if message is None:
+                if time.monotonic() > deadline:
+                    raise _stalled(topic, unread, patience)
+                continue
+            error, partition, offset = message.error(), message.partition(), message.offset()
+            if error and error.code() != KafkaError._PARTITION_EOF:
+                if error.code() in _LEADER_MOVING:
+                    continue
+                raise RvgalError(f"Cannot read {topic}. {describe_error(error)}")
+            if partition is None or offset is None or partition not in unread:
+                continue
+            if not error and offset < unread[partition]:
+                yield message
+            # The last offset can be a marker, aborted or compacted away; the end-of-partition event passes those.
+            if (offset if error else offset + 1) >= unread[partition]:
+                del unread[partition]
+            deadline = time.monotonic() + patience
+
+
+def _reader(settings: KafkaSettings) -> Consumer:
+    config = settings.consumer_config({"group.id": f"{settings.topic_prefix}.readers"})
+    # The user's values for these are meant for the worker's input.
+    config.pop("group.instance.id", None)
+    config.update(
+        {
+            "enable.partition.eof": True,
+            "auto.offset.reset": "earliest",
+            "fetch.wait.max.ms": 10,
+            "fetch.queue.backoff.ms": 10,
+            "fetch.error.backoff.ms": 50,
+        }
+    )
+    return Consumer(config)
+
+
+def _stalled(topic: str, unread: dict[int, int], patience: float) -> RvgalError:
+    return RvgalError(
+        f"Reading {topic} made no progress for {patience:g} s in partition {', '.join(map(str, sorted(unread)))}. "
+        "Either a producer holds a transaction open there or the partition's leader is down. Try again once the "
+        "transaction has timed out; `kafka-transactions.sh find-hanging` finds one that never will."
+    )
