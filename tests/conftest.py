@@ -32,6 +32,28 @@ def bootstrap_servers():
         yield servers
 
 
+@pytest.fixture(scope="session")
+def secured_broker(tmp_path_factory):
+    """A broker that demands TLS, SASL and ACLs."""
+    from tests.support import need_local_broker
+    from tests.support.secured_broker import SecuredBroker
+
+    need_local_broker()
+    with SecuredBroker(tmp_path_factory.mktemp("secured")) as broker:
+        yield broker
+        broker.kill()
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    """A small Schema Registry on loopback."""
+    from tests.support.registry import Registry
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with Registry() as running:
+        yield running
+
+
 @pytest.fixture
 def kafka(bootstrap_servers):
     """Settings with a prefix of their own. The topics do not exist yet."""

@@ -112,7 +112,7 @@ class KafkaSettings:
         for name, value in required.items():
             if name in self.properties and _spelling(self.properties[name]) != _spelling(value):
                 raise RvgalError(
-                    f"rvgal needs the Kafka setting {name}={_spelling(value)}. "
+                    f"rvgal needs the Kafka setting {name}={str(value).lower() if isinstance(value, bool) else value}. "
                     "Remove it from the properties file or the RVGAL_KAFKA_* variables."
                 )
         shared = {
@@ -137,8 +137,10 @@ def check_connection(settings: KafkaSettings, timeout: float = 10.0) -> None:
 def connected_admin(settings: KafkaSettings, timeout: float = 10.0) -> AdminClient:
     """An admin client that a broker has answered. Keep a reference to it for as long as its futures are pending."""
     errors: list[KafkaError] = []
+    config = settings.admin_config()
+    config["error_cb"] = errors.append
     try:
-        admin = AdminClient({**settings.admin_config(), "error_cb": errors.append})
+        admin = AdminClient(config)
     except KafkaException as error:
         raise RvgalError(describe_error(error)) from None
     started = time.monotonic()

@@ -13,11 +13,11 @@ from confluent_kafka import (
     Message,
     TopicPartition,
 )
-from confluent_kafka.admin import OffsetSpec
+from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
 from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.topics import require_topics
+from rvgal_schemas.topics import require_topics_with
 
 # Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
 PATIENCE_SECONDS = 90.0
@@ -32,10 +32,14 @@ _LEADER_MOVING = (
 
 def end_offsets(settings: KafkaSettings, topic: str, partitions: Iterable[int]) -> dict[int, int]:
     """High watermarks. The last stable offset would hide committed records behind another's open transaction."""
-    request = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in partitions}
+    return _end_offsets(connected_admin(settings), topic, partitions)
+
+
+def _end_offsets(admin: AdminClient, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+    request = {TopicPartition(topic, partition): latest for partition in partitions}
     if not request:
         return {}
-    admin = connected_admin(settings)
     deadline = time.monotonic() + REQUEST_SECONDS
     while True:
         try:
@@ -56,9 +60,13 @@ def read_to_end(
 
     Gives up after `patience` seconds without progress. Joins no group and commits nothing.
     """
-    if partitions is None:
-        partitions = range(require_topics(settings, topic)[topic])
-    unread = {partition: end for partition, end in end_offsets(settings, topic, partitions).items() if end > 0}
+    admin = connected_admin(settings)
+    count = require_topics_with(admin, settings, topic)[topic]
+    wanted = list(range(count) if partitions is None else partitions)
+    if absent := [partition for partition in wanted if partition not in range(count)]:
+        raise RvgalError(f"{topic} has no partition {absent[0]}; it has {count}. Was it deleted and created again?")
+    ends = _end_offsets(admin, topic, wanted)
+    unread = {partition: end for partition, end in ends.items() if end > 0}
     if not unread:
         return
     with closing(_reader(settings)) as consumer:

@@ -73,14 +73,14 @@ def create_topics(
 
 def require_topics(settings: KafkaSettings, *names: str) -> dict[str, int]:
     """Return the partition count of each topic, given by its full name."""
-    return _require(connected_admin(settings), settings, *names)
+    return require_topics_with(connected_admin(settings), settings, *names)
 
 
 def check_state_topics(settings: KafkaSettings) -> int:
     """Return the number of input partitions, having checked that a worker's state is safe in these topics."""
     topics = settings.topics
     admin = connected_admin(settings)
-    counts = _require(admin, settings, topics.observations, topics.groups, topics.posteriors)
+    counts = require_topics_with(admin, settings, topics.observations, topics.groups, topics.posteriors)
     if counts[topics.observations] != counts[topics.groups]:
         raise RvgalError(
             f"{topics.observations} has {counts[topics.observations]} partitions but {topics.groups} has "
@@ -121,7 +121,8 @@ def _require_count(topics: Topics, counts: dict[str, int], wanted: int) -> None:
             )
 
 
-def _require(admin: AdminClient, settings: KafkaSettings, *names: str) -> dict[str, int]:
+def require_topics_with(admin: AdminClient, settings: KafkaSettings, *names: str) -> dict[str, int]:
+    """As `require_topics`, on a connection that is already open."""
     counts = _partition_counts(admin, *names)
     if missing := [name for name in names if name not in counts]:
         raise RvgalError(
