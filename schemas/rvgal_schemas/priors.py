@@ -107,4 +107,4 @@ def _is_positive_definite(covariance: Floats) -> bool:
     if not np.isfinite(covariance).all() or (variances < MIN_VARIANCE).any():
         return False
     sds = np.sqrt(variances)
-    return bool(np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] > 1e-15)
+    return bool(np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] > 1e-13)
