@@ -119,6 +119,7 @@ class KafkaSettings:
             "bootstrap.servers": self.bootstrap_servers,
             "client.id": "rvgal",
             "message.max.bytes": MAX_MESSAGE_BYTES,
+            "reconnect.backoff.ms": 20,  # it also paces a new client's first connections
             "logger": _LOG,
         }
         return Redacted({**shared, **defaults, **self.properties, **required})

@@ -25,7 +25,13 @@ def parse_writer_schema(text: str, label: str) -> Any:
     if canonical == _OURS:
         return OBSERVATION.schema
     _Walk(label).visit(schema, (), repeated=False)
-    return parse_schema(schema)
+    named: dict[str, Any] = {}
+    parsed = parse_schema(schema, named)
+    for definition in named.values():
+        if definition["type"] == "enum":
+            # In a list, fastavro would count a damaged, negative index from the end, and so read a withdrawal.
+            definition["symbols"] = dict(enumerate(definition["symbols"]))
+    return parsed
 
 
 class _Walk:

@@ -115,6 +115,12 @@ def test_damage_is_only_ever_unreadable(registry, settings, schema):
             continue
 
 
+def test_a_negative_enum_index_is_not_a_withdrawal(registry, settings):
+    value = registry.encode(evolved(without=("numbers", "labels")), RECORD)
+    with pytest.raises(UnreadableRecord):
+        RegistryDecoder(settings).decode(value[:-1] + b"\x01")
+
+
 @pytest.mark.parametrize("schema_id", [b"\0\0\0\x63", b"\xff\xff\xff\xff"])
 def test_an_unknown_id_is_unreadable(settings, schema_id):
     with pytest.raises(UnreadableRecord, match="has no schema"):
