@@ -3,12 +3,15 @@
 from rvgal_producer.tables.files import rereadable
 from rvgal_producer.tables.options import DataWarning, ReadOptions
 from rvgal_producer.tables.rows import Chunk, describe_dropped, read_rows
+from rvgal_producer.tables.sample import model_from_data, read_sample
 
 __all__ = [
     "Chunk",
     "DataWarning",
     "ReadOptions",
     "describe_dropped",
+    "model_from_data",
     "read_rows",
+    "read_sample",
     "rereadable",
 ]

@@ -118,5 +118,5 @@ def refuse_measurements(table: Table, block: Block, column: str, labels: Labels)
                 column,
                 name,
                 "looks like a measurement, but the formula groups by this column. The group goes after the bar, as "
-                f"in ({column} | patient): is the term reversed? If these are ids, put a letter before each.",
+                f"in ({column} | patient): is the term reversed? If these are ids, group by factor({column}).",
             )

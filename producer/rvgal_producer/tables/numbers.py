@@ -16,7 +16,17 @@ import pyarrow.compute as pc
 
 from rvgal_producer.tables import spellings
 from rvgal_producer.tables.options import ReadOptions
-from rvgal_producer.tables.table import BadCell, Block, Cells, Table, convert_each, distinct, is_absent, is_text
+from rvgal_producer.tables.table import (
+    BadCell,
+    Block,
+    Cells,
+    Table,
+    convert_each,
+    distinct,
+    is_absent,
+    is_text,
+    to_numpy,
+)
 from rvgal_schemas.columns import Floats
 
 Kind = Literal["missing", "number", "date", "truth"]
@@ -132,14 +142,14 @@ class NumberReader:
             raise BadCell("is not a date. Write it like 2024-01-31 or 2024-01-31T14:30:00Z.")
         raise BadCell(
             "is not a number. Write one like -1234.5, leave it empty if it is missing, or delete the row if it is "
-            "not data. A column of categories needs its levels in the model file."
+            "not data. A column of categories needs [levels] in the model file, or factor() in --formula."
         )
 
     def _texts(self) -> Iterator[str]:
         """The text in the numeric columns: this block's, then the whole table's."""
         for block in chain([self._block], self._table.blocks()):
             for column in self._columns:
-                cells = block.cells.get(column)
+                cells = block.cells.get(column, [])
                 if is_text(cells):
                     for start in range(0, len(cells), 4096):
                         some = cells.slice(start, 4096)
@@ -196,4 +206,4 @@ class NumberReader:
 
 
 def _floats(cells: Cells) -> Floats:
-    return np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), dtype=np.float64)
+    return to_numpy(cells, np.float64)

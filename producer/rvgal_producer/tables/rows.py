@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from rvgal_producer.tables.options import DEFAULT_OPTIONS, ReadOptions
 from rvgal_producer.tables.scratch import FirstPlaces
 from rvgal_producer.tables.table import Block, Table, quoted
 from rvgal_schemas.columns import Columns, Ints
-from rvgal_schemas.design import ONE, Coded
+from rvgal_schemas.design import Coded
 from rvgal_schemas.errors import RvgalError, suggest
+from rvgal_schemas.formula import parse_formula
 from rvgal_schemas.model import ModelSpec
 
 
@@ -82,6 +85,16 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
     return f"Dropped {total:,} {'row' if total == 1 else 'rows'} with missing values ({counts})." if total else ""
 
 
+def join(pieces: Sequence[Columns]) -> Columns:
+    if len(pieces) < 2:
+        return pieces[0] if pieces else Columns(0, {}, {})
+    return Columns(
+        sum(piece.count for piece in pieces),
+        {name: np.concatenate([piece.numbers[name] for piece in pieces]) for name in pieces[0].numbers},
+        {name: list(chain.from_iterable(piece.labels[name] for piece in pieces)) for name in pieces[0].labels},
+    )
+
+
 def complete_rows(table: Table, roles: Roles, options: ReadOptions) -> Iterator[Rows]:
     reader = NumberReader(table, roles.numbers, options, binary=roles.binary, time=roles.time)
     done = 0
@@ -136,7 +149,7 @@ def _roles(spec: ModelSpec, response: bool) -> Roles:
         numbers=design.numeric_columns,
         levels=spec.levels,
         ids=(*groups, *filter(None, (spec.by, spec.row_id if response else None))),
-        sloped_groups=tuple(name for each in design.factors if set(each.slots) != {ONE} for name in each.columns),
+        sloped_groups=_sloped_groups(spec.formula),
         binary=(design.binary_response,) if design.binary_response else (),
         time=spec.time if spec.window_is_duration else None,
     )
@@ -151,6 +164,13 @@ def _roles(spec: ModelSpec, response: bool) -> Roles:
         levels=levels,
         optional=tuple(name for name in (*groups, *trials) if name not in needed),
     )
+
+
+@lru_cache(maxsize=64)
+def _sloped_groups(formula: str) -> tuple[str, ...]:
+    """Writing factor(group) after the bar says that the author is sure."""
+    terms = (term for term in parse_formula(formula).random if term.terms.products)
+    return tuple(term.grouping[0] for term in terms if term.source.arguments[1].operator == "column")
 
 
 def _code(rows: Rows, spec: ModelSpec, response: bool) -> Coded:

@@ -74,10 +74,29 @@ def distinct(cells: Cells) -> tuple[list[Any], Ints]:
             codes.append(code)
         return values, np.array(codes, dtype=np.int64)
     try:
-        encoded = (pa.array(cells) if isinstance(cells, np.ndarray) else cells).dictionary_encode("encode")
+        encoded = (_to_arrow(cells) if isinstance(cells, np.ndarray) else cells).dictionary_encode("encode")
     except pa.ArrowException:
         return distinct(cells.tolist())
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
+    return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int64)
+
+
+# Arrow's own conversions to and from numpy import pandas if it is installed, which takes most of a second.
+
+
+def _to_arrow(values: np.ndarray) -> Cells:
+    if values.dtype.kind == "b":
+        return pa.array(values)
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
+def to_numpy(cells: Cells, dtype: type[np.number]) -> np.ndarray:
+    """A copy, with NaN for null."""
+    cells = cells.cast(pa.from_numpy_dtype(dtype), safe=False)
+    values = np.frombuffer(cells.buffers()[1], dtype, cells.offset + len(cells))[cells.offset :].copy()
+    if cells.null_count:
+        values[to_numpy(cells.is_null(), np.uint8) == 1] = np.nan
+    return values
 
 
 def convert_each(table: Table, block: Block, column: str, convert: Callable[[Any], Any]) -> tuple[list[Any], Ints]:

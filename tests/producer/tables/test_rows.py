@@ -87,7 +87,8 @@ def test_refusals(data, message):
 def test_a_reversed_random_term():
     with pytest.raises(RvgalError, match=r"row 2, column 'x': '0.25' .* reversed"):
         read_all({"x": np.array([1, 0.25]), "g": ["a", "b"], "y": 1}, model("y ~ x + (g | x)"))
-    assert read_all({"g": ["1.1", "1.10"], "x": 1, "y": 1}, PLAIN)["g"] == ["1.1", "1.10"]
+    for spec in (PLAIN, model("y ~ (x | factor(g))")):
+        assert read_all({"g": ["1.1", "1.10"], "x": 1, "y": 1}, spec)["g"] == ["1.1", "1.10"]
 
 
 def test_missing_values_are_counted_or_refused(tmp_path):
@@ -153,6 +154,12 @@ def test_standard_input(monkeypatch):
     assert (chunk.columns.numbers["x"][0], chunk.where(0)) == (1.5, "standard input, line 2")
 
 
-def test_producing_loads_no_heavy_library():
-    code = "import sys, rvgal_producer.producer; print({'torch', 'pandas', 'polars'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+def test_reading_loads_no_heavy_library():
+    code = """if True:
+        import sys, numpy, rvgal_producer.producer as producer, rvgal_schemas.model as model
+        spec = model.build_model({"formula": "y ~ x + (1 | g)", "family": "gaussian"})
+        for data in ("-", {"g": numpy.arange(3), "x": 1, "y": 1}):
+            list(producer.read_rows(data, spec))
+        print({"torch", "pandas", "polars"} & set(sys.modules))
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], input=b"g,x,y\na,1.5,2\nb,,1") == b"set()\n"

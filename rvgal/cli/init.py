@@ -1,0 +1,40 @@
+"""`rvgal init`."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rvgal.cli.file_options import file_options
+
+if TYPE_CHECKING:
+    from rvgal_producer.tables import ReadOptions
+
+
+@click.command()
+@click.argument("data")
+@click.option("--formula", required=True, help="As in lme4: 'y ~ x + (1 | group)'.")
+@click.option("--family", required=True, help="gaussian, bernoulli, binomial, poisson or negative_binomial.")
+@click.option("--link", help="logit, probit or cloglog, for a bernoulli or binomial response.")
+@click.option("--name", help="The model's name; taken from the file's if not given.")
+@click.option("--by", metavar="COLUMN", help="Keep a separate posterior for each value of this column.")
+@click.option("--row-id", metavar="COLUMN", help="Column that names each row within its group.")
+@click.option("--time", metavar="COLUMN", help="Column that holds each row's event time.")
+@click.option(
+    "--window",
+    metavar="DURATION",
+    help="Keep only rows this recent, as 30d or in the time column's units. Needs --time.",
+)
+@file_options
+def command(data: str, formula: str, family: str, reading: "ReadOptions", **settings: Any) -> None:
+    """Print a model file, with levels and priors taken from a sample.
+
+    DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input.
+    """
+    from rvgal_producer.tables import model_from_data
+    from rvgal_schemas.derive import commented_toml
+
+    with suppress(ValueError):  # a bare number is in the time column's own units
+        settings["window"] = float(settings["window"] or "")
+    spec = model_from_data(data, formula, family, reading, warn_of_dropped=True, **settings)
+    click.echo(commented_toml(spec).encode(), nl=False)  # TOML is UTF-8 whatever the locale

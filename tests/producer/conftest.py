@@ -1,0 +1,10 @@
+import pytest
+
+from rvgal_schemas.topics import create_topics
+
+
+@pytest.fixture
+def topics(kafka):
+    """Settings whose topics exist."""
+    create_topics(kafka, 3)
+    return kafka
