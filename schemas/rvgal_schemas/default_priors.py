@@ -112,7 +112,7 @@ def _own_spreads(columns: Floats, *, cap_dummies: bool) -> Floats:
     """
     plain = _root_mean_square(columns)
     standard = columns / plain
-    _, singular, axes = np.linalg.svd(np.linalg.qr(standard, mode="r") / math.sqrt(len(columns)), full_matrices=False)
+    _, singular, axes = np.linalg.svd(standard / math.sqrt(len(columns)), full_matrices=False)
     kept = singular > 1e-10
     inverse = (axes[kept].T / singular[kept] ** 2) @ axes[kept]
     inflation = np.maximum(np.diag(inverse), 1.0)

@@ -16,6 +16,7 @@ from rvgal_schemas.model import ModelSpec
 
 _Z = NormalDist().inv_cdf(0.975)
 _DRAWS = 4096
+_BANDWIDTH = 0.25  # in normal scores
 _LOG_LIMIT = 150.0  # squares of exp(150) are still finite
 _PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)  # with two more sequences, enough for rows of 7 and 8
 
@@ -101,18 +102,31 @@ def _by_draws(rows: _Rows, mean: Floats, sds: Floats, covariance: Floats) -> _Su
     values = np.sort(_transform(rows, mean[:, None] + root @ _standard_draws(size)))
     average = float(values.mean())
     deviations = values - average
-    below, share = divmod(0.025 * _DRAWS - 0.5, 1)
-    tail = int(below)
-    low = values[tail] + share * (values[tail + 1] - values[tail])
-    high = values[-1 - tail] + share * (values[-2 - tail] - values[-1 - tail])
-    return average, math.sqrt(deviations @ deviations / _DRAWS), float(low), float(high)
+    weights = _tail_weights()
+    tails = weights @ deviations[: len(weights)], weights @ deviations[: -len(weights) - 1 : -1]
+    # Smoothing can overshoot where the draws pile up against a bound.
+    low, high = (float(min(max(average + each, values[0]), values[-1])) for each in tails)
+    return average, math.sqrt(deviations @ deviations / _DRAWS), low, high
+
+
+@cache
+def _normal_scores() -> Floats:
+    return np.array([NormalDist().inv_cdf((index + 0.5) / _DRAWS) for index in range(_DRAWS)])
+
+
+@cache
+def _tail_weights() -> Floats:
+    """Weights on the lowest draws that read the 2.5% point off a local cubic, far steadier than one draw is."""
+    distances = _normal_scores()[: _DRAWS // 5] + _Z
+    kernel = np.exp(-((distances / _BANDWIDTH) ** 2) / 4)
+    weights: Floats = np.linalg.pinv(np.vander(distances, 4) * kernel[:, None])[-1] * kernel
+    return weights
 
 
 @cache
 def _standard_draws(size: int) -> Floats:
     """[size, draws]: a Kronecker sequence with normal quantiles as margins, whitened to unit covariance."""
-    quantiles = np.array([NormalDist().inv_cdf((index + 0.5) / _DRAWS) for index in range(_DRAWS)])
     steps = np.array([1 / _DRAWS, (math.sqrt(5) - 1) / 2, *np.sqrt(_PRIMES)])[:size]
     uniform = np.outer(steps, np.arange(_DRAWS) + 0.5) % 1
-    draws = quantiles[uniform.argsort(axis=1).argsort(axis=1)]
+    draws = _normal_scores()[uniform.argsort(axis=1).argsort(axis=1)]
     return np.asarray(np.linalg.solve(np.linalg.cholesky(draws @ draws.T / _DRAWS), draws), dtype=np.float64)
