@@ -16,7 +16,7 @@ from rvgal_schemas.model import ModelSpec
 
 _Z = NormalDist().inv_cdf(0.975)
 _DRAWS = 4096
-_BANDWIDTH = 0.25  # in normal scores
+_BANDWIDTH = 0.35  # in normal scores
 _LOG_LIMIT = 150.0  # squares of exp(150) are still finite
 _PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)  # with two more sequences, enough for rows of 7 and 8
 
