@@ -24,7 +24,7 @@ class Delivery:
         except KafkaException as error:
             raise RvgalError(describe_error(error)) from None
 
-    def put(self, topic: str, key: bytes, value: bytes, partition: int = -1) -> None:
+    def put(self, topic: str, key: bytes | None, value: bytes | None, partition: int = -1) -> None:
         if self._closed:
             raise RvgalError("This producer is closed. Make a new one.")
         self._raise_failure()
@@ -53,7 +53,7 @@ class Delivery:
             self._client.purge()
             self._client.close()
 
-    def _offer(self, topic: str, key: bytes, value: bytes, partition: int) -> bool:
+    def _offer(self, topic: str, key: bytes | None, value: bytes | None, partition: int) -> bool:
         self._queued += 1
         try:
             self._client.produce(topic, value, key, partition, on_delivery=self._report)

@@ -69,6 +69,8 @@ def records_sent(kafka: KafkaSettings, model: str, source: str) -> set[tuple[str
     for topic in (kafka.topics.observations, kafka.topics.groups):
         for message in read_to_end(kafka, topic):
             if (value := message.value()) and f"{source}:".encode() in value:
+                if value.startswith(MAGIC) and not kafka.registry_url:
+                    raise RvgalError(f"{source!r} was sent in Schema Registry framing. Give --schema-registry-url.")
                 with suppress(UnreadableRecord):
                     record = registry.decode(value) if value.startswith(MAGIC) else OBSERVATION.decode(value)
                     if record["model"] == model and record["action"] == "UPSERT" and pattern.fullmatch(record["id"]):

@@ -111,6 +111,10 @@ def test_a_replacement_finds_records_that_only_a_worker_still_has(topics):
     client.produce(topics.topics.observations, b"s: not a record")
     assert client.flush(30) == 0
     assert records_sent(topics, "m", "s") == {("", "a", "s:0:1")}
+    client.produce(topics.topics.observations, b"\0\0\0\0\1" + OBSERVATION.encode({**record, "id": "s:0:2"})[10:])
+    assert client.flush(30) == 0
+    with pytest.raises(RvgalError, match="--schema-registry-url"):
+        records_sent(topics, "m", "s")
 
 
 def test_stored_digests_never_change():
