@@ -1,0 +1,105 @@
+"""Anchors: the distributions under which groups' terms are computed.
+
+All the terms of a posterior share one anchor. So a group's term need not be stored to be taken out again: it is
+recomputed. The posterior is the prior plus the terms, and it is right for as long as it stays near the anchor.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.batched import Batched, Steps
+from rvgal_kernels.evaluate import rules_at, sum_groups
+from rvgal_kernels.gaussians import Normal, Quadratic
+from rvgal_kernels.groups import Groups
+from rvgal_kernels.rules import cubature
+from rvgal_kernels.structure import Structure
+
+SETTLED_ERROR = 0.01
+"""A posterior is settled when a further pass is expected to move it by less than this many sds."""
+
+# However straight the log posterior looked, new rows may bend it: this much movement always counts as unsettled.
+LONGEST_SETTLED_MOVE, LARGEST_SETTLED_GROWTH = 1.0, 0.1
+LEAST_BEND, MOST_BEND = 0.01, 2.0
+
+
+@dataclass(frozen=True)
+class Anchor(Batched):
+    mean: Tensor  # [B, d]
+    precision: Tensor  # [B, d, d]
+    root: Tensor  # [B, d, d]
+    levels: Tensor  # [B, integrated factors]: which quadrature rules
+    spread: Tensor  # [B]: expectations by cubature, or else at the mean alone
+    bend: Tensor  # [B]: how far the log posterior is from quadratic, as a gradient in sds
+    skew: Tensor  # [B, d]: the same, parameter by parameter
+    correction: Tensor  # [B]: sds by which cubature moves the mean
+    travel: Tensor  # [B]: sds moved since the last three were measured
+    node_error: Tensor  # [B]: sds by which a finer rule would move the mean
+
+    @classmethod
+    def at(cls, normal: Normal, structure: Structure) -> "Anchor":
+        """An anchor about which nothing has been measured."""
+        count = len(normal)
+        zeros = normal.mean.new_zeros(count)
+        levels = torch.zeros(count, len(structure.integrated), dtype=torch.int64)
+        spread, skew = torch.zeros(count, dtype=torch.bool), torch.zeros_like(normal.mean)
+        return cls(*normal.fields(), *(levels, spread, zeros + MOST_BEND, skew, zeros + 1, zeros + torch.inf, zeros))
+
+    @property
+    def normal(self) -> Normal:
+        return Normal(self.mean, self.precision, self.root)
+
+    def moved_to(self, normal: Normal) -> "Anchor":
+        return Anchor(*normal.fields(), *self.fields()[3:])
+
+
+class Terms(NamedTuple):
+    """The summed terms of S owners."""
+
+    quadratic: Quadratic
+    value: Tensor  # [S]: the expected log-likelihood
+    point_gradients: Tensor  # [S, C, d] at the cubature points, where those were used
+
+
+def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor) -> Steps[Terms]:
+    """The terms of `groups`, summed by owner. Owner s belongs to the posterior `parent[s]`."""
+    rule, owners = cubature(structure.size), len(parent)
+    quadratic = Quadratic.zeros(owners, structure.size)
+    quadratic.centre.copy_(anchor.mean[parent])
+    terms = Terms(quadratic, anchor.mean.new_zeros(owners), anchor.mean.new_zeros(owners, *rule.nodes.T.shape))
+    # Posteriors that need the same points and nodes share blocks.
+    kinds = anchor.spread + 2 * anchor.levels[:, 0] + 64 * anchor.levels[:, -1]
+    distinct = set(kinds.tolist())
+    for kind in distinct:
+        members = groups if len(distinct) == 1 else groups.take(kinds[parent][groups.owner] == kind)
+        if not len(members):
+            continue
+        example = int((kinds == kind).nonzero()[0])
+        spread = bool(anchor.spread[example])
+        points = anchor.normal.points(rule.nodes) if spread else anchor.mean[:, None]
+        weights = rule.weights if spread else torch.ones_like(rule.weights[:1])
+        rules = rules_at(structure, tuple(anchor.levels[example].tolist()))
+        sums = yield from sum_groups(structure, members, points[parent], weights, rules)
+        value, gradient, hessian = (part.cpu() for part in sums)
+        terms.value.add_(value @ weights)
+        quadratic.gradient.add_(weights @ gradient)
+        quadratic.precision.sub_(hessian)
+        if spread:
+            terms.point_gradients.add_(gradient)
+    return terms
+
+
+def expected_error(anchor: Normal, bend: Tensor, posterior: Normal) -> Tensor:
+    """[B]: by how many sds recomputing the terms under `posterior` is expected to move it.
+
+    Terms are exact to second order, so the error is the third derivative (`bend`) times the move squared, plus
+    its first-order effect through the covariance.
+    """
+    move = posterior.distance(anchor.mean)
+    ratios = anchor.precision_ratios(posterior.precision).clamp_min(1e-12)
+    growth = torch.maximum(ratios[:, -1], 1 / ratios[:, 0]) - 1
+    estimate = bend.clamp(LEAST_BEND, MOST_BEND) * (move**2 + move / 2 + growth) / 1.5
+    guard = SETTLED_ERROR * torch.maximum(move / LONGEST_SETTLED_MOVE, growth / LARGEST_SETTLED_GROWTH)
+    return torch.maximum(estimate, guard).nan_to_num(torch.inf, torch.inf)

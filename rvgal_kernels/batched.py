@@ -1,0 +1,49 @@
+"""Two small tools for working on many posteriors at once, a slice of time at a time."""
+
+from collections.abc import Generator
+from typing import Self, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+Steps: TypeAlias = Generator[None, None, Result]
+"""A long computation that pauses after each block, so that its caller can keep to a time budget."""
+
+
+def finish(steps: Steps[Result]) -> Result:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        result: Result = end.value
+        return result
+
+
+class Batched:
+    """For dataclasses whose fields are all tensors with the same first dimension."""
+
+    def fields(self) -> list[Tensor]:
+        return list(vars(self).values())
+
+    def __len__(self) -> int:
+        return self.fields()[0].shape[0]
+
+    def take(self, index: Tensor) -> Self:
+        return type(self)(*(field[index] for field in self.fields()))
+
+    def put(self, index: Tensor, other: Self) -> Self:
+        """A copy with the members at `index` replaced."""
+        return type(self)(*(a.index_put((index,), b) for a, b in zip(self.fields(), other.fields(), strict=True)))
+
+    def where(self, keep: Tensor, other: Self) -> Self:
+        """These members where `keep`, the other's elsewhere."""
+        pairs = zip(self.fields(), other.fields(), strict=True)
+        return type(self)(*(torch.where(keep.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in pairs))
+
+    def equals(self, other: Self) -> bool:
+        return all(torch.equal(*pair) for pair in zip(self.fields(), other.fields(), strict=True))
+
+    def join(self, other: Self) -> Self:
+        return type(self)(*(torch.cat(pair) for pair in zip(self.fields(), other.fields(), strict=True)))

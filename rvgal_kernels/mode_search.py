@@ -1,0 +1,63 @@
+"""Newton's method with a line search on the log posterior, for when the terms in hand are far off."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.anchor import Anchor
+from rvgal_kernels.batched import Steps
+from rvgal_kernels.gaussians import Quadratic, maximise, reflect_negative, root_of
+from rvgal_kernels.problem import Problem
+from rvgal_kernels.structure import Structure
+
+MOST_STEPS = 200
+LONGEST_LOG_STEP = 1.5
+CLOSE_SDS = 1.0
+SHORTEST_STEP = 1e-4
+HOPELESS_SDS = 100.0
+
+
+def safe_fraction(structure: Structure, step: Tensor) -> Tensor:
+    """[B]: how much of `step` changes no scale by more than a modest factor."""
+    return (LONGEST_LOG_STEP / (step * structure.is_log).abs().amax(-1)).clamp_max(1)
+
+
+def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, int]]:
+    """Move the `active` anchors to their Laplace approximations. Also counts the steps that were shortened."""
+    prior, held = problem.prior, _bounded_above(problem.held.around(anchor.mean), problem.prior)
+    trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
+    searched, result = active, anchor.normal
+    best_value, best = torch.full_like(anchor.bend, -torch.inf), Quadratic.zeros(*anchor.mean.shape).around(anchor.mean)
+    fraction, shortened = torch.ones_like(best_value), 0
+    for count in range(MOST_STEPS):
+        if not active.any():
+            break
+        terms = yield from problem.terms(trial, active)
+        likelihood = problem.pooled(terms, trial) + held
+        value = problem.pool(terms.value) + held.value(trial.mean) + prior.value(trial.mean)
+        improved = active & likelihood.is_finite() & (value > best_value)
+        best, best_value = likelihood.where(improved, best), torch.where(improved, value, best_value)
+        newton, valid = maximise(best, prior)
+        step, distance = newton.mean - best.centre, newton.distance(best.centre)
+        safe = safe_fraction(problem.structure, step)
+        fraction = torch.where(improved, safe if count < 2 else torch.minimum(safe, 4 * fraction), 0.3 * fraction)
+        arrived = valid & (distance < CLOSE_SDS) & (safe == 1) & best_value.isfinite()
+        mean = torch.where(arrived[:, None], newton.mean, best.centre)
+        result = replace(newton, mean=mean).where(active, result)
+        active = active & ~arrived & (fraction >= SHORTEST_STEP * safe)
+        shortened += int((active & (fraction < 1)).sum())
+        trial = replace(trial, mean=best.centre + fraction[:, None] * step)
+        if count == 0:  # a start that is hopeless, such as on an exponential's far side, may lose to the prior's mean
+            lost = (~improved | (distance > HOPELESS_SDS)) & (anchor.mean != prior.centre).any(-1)
+            trial = replace(trial, mean=torch.where(lost[:, None], prior.centre, trial.mean))
+    return anchor.moved_to(result.where(searched, anchor.normal)), shortened
+
+
+def _bounded_above(held: Quadratic, prior: Quadratic) -> Quadratic:
+    """Held terms can curve upwards, and a search would follow them for ever. Flatten that, keeping the slope."""
+    valid = root_of(held.precision + 0.5 * prior.precision)[1]
+    if valid.all():
+        return held
+    reflected = reflect_negative(held.precision, prior.precision.diagonal(dim1=-2, dim2=-1))
+    return held.where(valid, replace(held, precision=0.5 * (held.precision + reflected)))

@@ -1,0 +1,89 @@
+"""Points and weights for expectations under a standard normal."""
+
+from functools import cache, lru_cache
+from itertools import combinations, product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Odd and even counts err on opposite sides, so neighbours seldom agree by accident. Fewer than five
+# nodes leave an error in Louis' identity that does not shrink as a group grows.
+NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)
+MOST_NODES = 4096
+SAMPLED_NODES = (512, 2048, 8192)
+MOST_AXIS_DIMENSIONS = 12
+MOST_EXACT_DIMENSIONS = 128
+
+
+class Rule(NamedTuple):
+    nodes: Tensor  # [q, K]
+    weights: Tensor  # [K]
+
+
+def level_count(size: int, gaussian: bool) -> int:
+    """How many ever finer rules there are for `size` random effects."""
+    if gaussian:
+        return 1
+    grids = sum(count**size <= MOST_NODES for count in NODES_PER_DIMENSION)
+    return grids if grids >= 2 else len(SAMPLED_NODES)
+
+
+@cache
+def quadrature(size: int, level: int, gaussian: bool) -> Rule:
+    """A rule for one group's random effects: exact, Gauss-Hermite, or sampled once a grid is too large."""
+    if gaussian:
+        return _degree_five(size)
+    if NODES_PER_DIMENSION[1] ** size > MOST_NODES:
+        nodes = balanced_normals(SAMPLED_NODES[level], size).T
+        return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))
+    line, weights = gauss_hermite(NODES_PER_DIMENSION[level])
+    grid = torch.cartesian_prod(*[torch.arange(len(line))] * size).reshape(-1, size).T
+    return Rule(line[grid], weights[grid].prod(0))
+
+
+def gauss_hermite(count: int) -> tuple[Tensor, Tensor]:
+    """Golub and Welsch's nodes. Weights come from the recurrence: eigenvectors lose the tiny outer ones."""
+    links = torch.arange(count, dtype=torch.float64).sqrt()
+    nodes = torch.linalg.eigvalsh(torch.diag(links[1:], -1))
+    previous, current, total = torch.zeros_like(nodes), torch.ones_like(nodes), torch.ones_like(nodes)
+    for degree in range(1, count):
+        previous, current = current, (nodes * current - links[degree - 1] * previous) / links[degree]
+        total += current**2
+    return nodes, 1 / total
+
+
+def _degree_five(size: int) -> Rule:
+    """2 q^2 + 1 points that integrate polynomials to degree five, which is all that a Gaussian response needs."""
+    axes = torch.eye(size, dtype=torch.float64) * 3**0.5
+    singles = [sign * axis for axis in axes for sign in (1, -1)]
+    pairs = [a * left + b * right for left, right in combinations(axes, 2) for a, b in product((1, -1), repeat=2)]
+    weights = [1 + (size**2 - 7 * size) / 18, *[(4 - size) / 18] * len(singles), *[1 / 36] * len(pairs)]
+    return Rule(torch.stack([0 * axes[0], *singles, *pairs], 1), torch.tensor(weights, dtype=torch.float64))
+
+
+def balanced_normals(count: int, size: int) -> Tensor:
+    """[count, size] quasi-random normals in opposite pairs, with exactly unit covariance."""
+    engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
+    half = torch.special.ndtri(engine.draw(count // 2, dtype=torch.float64).clamp(1e-9, 1 - 1e-9))
+    lower = torch.linalg.cholesky(half.T @ half / len(half))
+    half = torch.linalg.solve_triangular(lower, half.T, upper=False).T
+    return torch.cat([half, -half])
+
+
+@lru_cache(maxsize=16)
+def cubature(size: int) -> Rule:
+    """The centre, with no weight, then opposite pairs of points: 2d of them, exact to degree three.
+
+    On the axes they lie sqrt(d) sds out in one parameter. Beyond a few dimensions they are rotated so that no
+    parameter is pushed that far, and beyond many only some of the pairs are used.
+    """
+    directions = torch.eye(size, dtype=torch.float64)
+    if size > MOST_AXIS_DIMENSIONS:
+        noise = torch.randn(size, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        directions = torch.linalg.qr(noise).Q[:, : size if size <= MOST_EXACT_DIMENSIONS else 64]
+    half = directions / directions.square().mean(1, keepdim=True).sqrt()
+    nodes = torch.cat([0 * half[:, :1], half, -half], 1)
+    weights = torch.full_like(nodes[0], 0.5 / half.shape[1])
+    weights[0] = 0
+    return Rule(nodes, weights)
