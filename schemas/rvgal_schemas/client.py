@@ -12,6 +12,7 @@ from typing import Any, Self
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
+from rvgal_schemas.client_errors import Unreachable
 from rvgal_schemas.client_errors import describe_error as describe_error
 from rvgal_schemas.client_properties import Redacted, check_property, properties_from_env, read_properties
 from rvgal_schemas.errors import RvgalError
@@ -157,7 +158,8 @@ def connected_admin(settings: KafkaSettings, timeout: float = 10.0) -> AdminClie
         # A name can have several addresses, so one round of refused connections is not yet the answer.
         all_down = KafkaError._ALL_BROKERS_DOWN in codes and elapsed > 1.5
         if elapsed >= timeout or all_down or KafkaError._AUTHENTICATION in codes:
-            raise RvgalError(f"Cannot connect to Kafka at {settings.bootstrap_servers}. {_cause(errors)}")
+            kind = RvgalError if KafkaError._AUTHENTICATION in codes else Unreachable
+            raise kind(f"Cannot connect to Kafka at {settings.bootstrap_servers}. {_cause(errors)}")
         wait = min(2 * wait, timeout - elapsed)
 
 

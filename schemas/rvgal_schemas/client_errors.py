@@ -2,6 +2,8 @@
 
 from confluent_kafka import KafkaError, KafkaException
 
+from rvgal_schemas.errors import RvgalError
+
 _REACH = (
     "Check --bootstrap-servers (RVGAL_BOOTSTRAP_SERVERS) and that security.protocol matches the listener, "
     "or start a local broker with `rvgal broker`."
@@ -47,3 +49,16 @@ def describe_error(error: KafkaError | KafkaException) -> str:
     if not isinstance(cause, KafkaError):
         return f"Kafka reported: {cause}."
     return f"Kafka reported: {cause.str().rstrip('. ')} ({cause.name()}). {_REMEDIES.get(cause.code(), '')}".rstrip()
+
+
+class Unreachable(RvgalError):
+    """Kafka did not answer. A command gives up, but a running worker waits for it."""
+
+
+def is_forbidden(error: KafkaError) -> bool:
+    return "AUTH" in error.name()
+
+
+def request_failure(what: str, error: KafkaError | KafkaException) -> RvgalError:
+    cause = error.args[0] if isinstance(error, KafkaException) else error
+    return (RvgalError if is_forbidden(cause) else Unreachable)(f"{what}. {describe_error(cause)}")

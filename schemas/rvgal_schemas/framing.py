@@ -32,6 +32,11 @@ class Codec(Generic[Record]):
         self.name = name
         self.text = (files("rvgal_schemas") / "avro" / f"{name}.avsc").read_text(encoding="utf-8")
         self.schema = parse_schema(json.loads(self.text))
+        self._reader = parse_schema(json.loads(self.text))
+        for field in cast(dict[str, Any], self._reader)["fields"]:
+            if isinstance(field["type"], dict) and "symbols" in field["type"]:
+                # In a list, fastavro would take a damaged, negative index from the end: FORGET_GROUP.
+                field["type"]["symbols"] = dict(enumerate(field["type"]["symbols"]))
         self.header = MARKER + bytes.fromhex(fingerprint(to_parsing_canonical_form(self.schema), "CRC-64-AVRO"))
 
     def encode(self, record: Record) -> bytes:
@@ -46,7 +51,7 @@ class Codec(Generic[Record]):
         stream = BytesIO(value)
         stream.seek(HEADER_BYTES)
         try:
-            record = schemaless_reader(stream, self.schema)
+            record = schemaless_reader(stream, self._reader)
         except Exception:  # fastavro reports damage under many types
             raise UnreadableRecord(f"The body is cut short or does not follow {self.name}.avsc.") from None
         if stream.tell() != len(value):

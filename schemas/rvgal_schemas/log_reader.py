@@ -16,6 +16,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
+from rvgal_schemas.client_errors import request_failure
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.topics import require_topics_with
 
@@ -49,7 +50,7 @@ def _end_offsets(admin: AdminClient, topic: str, partitions: Iterable[int]) -> d
             return {place.partition: answer.result().offset for place, answer in answers.items()}
         except KafkaException as error:
             if error.args[0].code() not in _LEADER_MOVING or time.monotonic() > deadline:
-                raise RvgalError(f"Cannot find the end of {topic}. {describe_error(error)}") from None
+                raise request_failure(f"Cannot find the end of {topic}", error) from None
         time.sleep(0.1)
 
 

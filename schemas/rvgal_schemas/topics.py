@@ -8,6 +8,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
+from rvgal_schemas.client_errors import request_failure
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.topic_names import MAX_MESSAGE_BYTES as MAX_MESSAGE_BYTES
 from rvgal_schemas.topic_names import Topics as Topics
@@ -103,7 +104,7 @@ def _require_compacted(admin: AdminClient, name: str) -> None:
     try:
         config = admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[resource].result()
     except KafkaException as error:
-        raise RvgalError(f"Cannot read the settings of {name} (DescribeConfigs). {describe_error(error)}") from None
+        raise request_failure(f"Cannot read the settings of {name} (DescribeConfigs)", error) from None
     policy = config["cleanup.policy"].value
     if policy != "compact":
         raise RvgalError(
@@ -149,12 +150,12 @@ def _partition_counts(admin: AdminClient, *names: str) -> dict[str, int]:
         try:
             topic = admin.list_topics(name, timeout=REQUEST_SECONDS).topics[name]
         except KafkaException as error:
-            raise RvgalError(f"Cannot look up the topic {name}. {describe_error(error)}") from None
+            raise request_failure(f"Cannot look up the topic {name}", error) from None
         if topic.partitions:
             counts[name] = len(topic.partitions)
         elif topic.error and topic.error.code() not in (
             KafkaError.UNKNOWN_TOPIC_OR_PART,
             KafkaError.LEADER_NOT_AVAILABLE,
         ):
-            raise RvgalError(f"Cannot look up the topic {name}. {describe_error(topic.error)}")
+            raise request_failure(f"Cannot look up the topic {name}", topic.error)
     return counts

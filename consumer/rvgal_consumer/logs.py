@@ -1,0 +1,30 @@
+"""Logging: readable on a terminal, one JSON object a line anywhere else."""
+
+import logging
+import sys
+
+import structlog
+from structlog.typing import Processor
+
+
+def configure_logging(level: str = "info", style: str = "auto") -> None:
+    """Send the worker's and librdkafka's logs to standard error."""
+    readable = style == "console" or (style == "auto" and sys.stderr.isatty())
+    shared: list[Processor] = [structlog.stdlib.add_log_level, structlog.processors.TimeStamper(fmt="iso")]
+    renderer: Processor = structlog.processors.JSONRenderer()
+    if readable:
+        # Rich tracebacks show local variables, which can hold rows.
+        renderer = structlog.dev.ConsoleRenderer(
+            repr_native_str=True, exception_formatter=structlog.dev.plain_traceback
+        )
+    structlog.configure(
+        processors=[*shared, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+        wrapper_class=structlog.stdlib.BoundLogger,
+    )
+    handler = logging.StreamHandler(sys.stderr)
+    steps: list[Processor] = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer]
+    handler.setFormatter(structlog.stdlib.ProcessorFormatter(foreign_pre_chain=shared, processors=steps))
+    logger = logging.getLogger("rvgal")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(level.upper())

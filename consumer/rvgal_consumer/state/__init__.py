@@ -1,0 +1,1 @@
+"""One model's rows and posteriors in memory. Nothing here knows of a broker."""

@@ -1,0 +1,149 @@
+"""The kept rows, with each group's contiguous in one array.
+
+The array is only ever appended to: a group that changes is written again at the end. So a snapshot is just a
+copy of the groups' positions, and a revisit can read it while new rows arrive.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from rvgal_consumer.state.batch import Flags, Hashes, hash_all, mix, spans
+from rvgal_kernels.groups import Groups
+from rvgal_schemas.columns import Floats, Ints
+
+HEADROOM = 1.5
+ROWS_A_COPY = 1 << 18
+
+SLOT = np.dtype(
+    [
+        *[(name, np.int64) for name in ("start", "count", "shard", "touched")],
+        *[(name, np.uint64) for name in ("name_hash", "digest")],
+        *[(name, np.float64) for name in ("earliest", "latest")],
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The rows of some slots, group after group, with the hash of the record id that brought each row."""
+
+    slots: Ints
+    count: Ints
+    rows: Floats
+    ids: Hashes
+
+    @property
+    def member(self) -> Ints:
+        """For each row, its group's place in `slots`."""
+        return np.repeat(np.arange(len(self.slots)), self.count)
+
+    @property
+    def record_keys(self) -> Hashes:
+        return self.ids + mix(np.repeat(self.slots, self.count).astype(np.uint64))
+
+    def keep(self, rows: Flags) -> "Contents":
+        count = np.bincount(self.member[rows], minlength=len(self.slots))
+        return Contents(self.slots, count, self.rows[rows], self.ids[rows])
+
+    def groups(self, shards: Ints, weight: float = 1) -> Groups:
+        return as_groups(self.rows, self.count.cumsum() - self.count, self.count, shards, weight)
+
+
+def as_groups(rows: Floats, start: Ints, count: Ints, shards: Ints, weight: float | Floats = 1) -> Groups:
+    parts = (rows, start, count, shards, np.full(len(start), weight, np.float64))
+    return Groups(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
+
+
+class RowStore:
+    """A group has a slot in `table`. `time` is the column of event times, if there is one."""
+
+    def __init__(self, width: int, time: int | None) -> None:
+        self.slot_of: dict[str, int] = {}
+        self.names: list[str] = []
+        self.row_count = 0
+        self._time, self._free, self._touches = time, list[int](), 0
+        self._table = np.zeros(0, SLOT)
+        self._rows, self._ids, self._end = np.empty((0, width)), np.empty(0, np.uint64), 0
+        self._multipliers = mix(np.arange(1, width + 1, dtype=np.uint64)) | np.uint64(1)
+
+    @property
+    def table(self) -> np.ndarray:
+        return self._table[: len(self.names)]
+
+    def open(self, names: list[str], shards: Ints) -> Ints:
+        """Give empty slots to new groups."""
+        reused = [self._free.pop() for _ in range(min(len(names), len(self._free)))]
+        slots = [*reused, *range(len(self.names), len(self.names) + len(names) - len(reused))]
+        for slot, name in zip(reused, names, strict=False):
+            self.names[slot] = name
+        self.names += names[len(reused) :]
+        self.slot_of.update(zip(names, slots, strict=True))
+        if len(self.names) > len(self._table):
+            table = np.zeros(int(HEADROOM * len(self.names)), SLOT)
+            table[: len(self._table)] = self._table
+            self._table = table
+        index = np.array(slots, np.int64)
+        self._table["shard"][index], self._table["name_hash"][index] = shards, hash_all(names)
+        return index
+
+    def read(self, slots: Ints) -> Contents:
+        count = self._table["count"][slots]
+        index = spans(self._table["start"][slots], count)
+        return Contents(slots, count, self._rows.take(index, axis=0), self._ids[index])
+
+    def write(self, contents: Contents) -> None:
+        """Replace the slots' rows. A slot left empty is closed."""
+        table, slots, count = self._table, contents.slots, contents.count
+        self.row_count += len(contents.rows) - int(table["count"][slots].sum())
+        table["count"][slots] = table["digest"][slots] = 0
+        if self._end + len(contents.rows) > len(self._rows):
+            self._compact()
+        first, end = count.cumsum() - count, self._end + len(contents.rows)
+        self._rows[self._end : end], self._ids[self._end : end] = contents.rows, contents.ids
+        table["start"][slots], table["count"][slots], self._end = self._end + first, count, end
+
+        filled, first = slots[count > 0], first[count > 0]
+        table["digest"][filled] = self.digests(contents.rows, count[count > 0], table["name_hash"][filled])
+        if self._time is not None:
+            table["earliest"][filled] = np.minimum.reduceat(contents.rows[:, self._time], first)
+            table["latest"][filled] = np.maximum.reduceat(contents.rows[:, self._time], first)
+        for slot in slots[count == 0].tolist():
+            del self.slot_of[self.names[slot]]
+            self.names[slot] = ""
+            self._free.append(slot)
+
+    def touch(self, slots: Ints) -> None:
+        """Mark the slots as the most recently used, in this order."""
+        self._table["touched"][slots] = self._touches + np.arange(len(slots))
+        self._touches += len(slots)
+
+    def snapshot(self) -> Groups:
+        """Every slot, the closed ones as empty groups."""
+        return as_groups(self._rows, *(self.table[name].copy() for name in ("start", "count", "shard")))
+
+    def view(self, slots: Ints) -> Groups:
+        return as_groups(self._rows, *(self._table[name][slots] for name in ("start", "count", "shard")))
+
+    def digests(self, rows: Floats, count: Ints, name_hashes: Hashes) -> Hashes:
+        """For each group, a checksum of its name and rows that does not depend on the rows' order."""
+        bits = (rows + 0.0).view(np.uint64)  # adding zero makes -0.0 the same as 0.0
+        hashes = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.repeat(name_hashes, count))
+        return np.add.reduceat(hashes, count.cumsum() - count)
+
+    def _compact(self) -> None:
+        """Move the live rows to a new array, with room for the write in progress."""
+        capacity = int(HEADROOM * self.row_count) + 1024
+        rows, ids = np.empty((capacity, self._rows.shape[1])), np.empty(capacity, np.uint64)
+        start, count = self.table["start"], self.table["count"]
+        ends = count.cumsum()
+        self._end = 0
+        # In pieces, so that the index is not a third array of this size.
+        for part in np.array_split(np.arange(len(count)), 1 + int(count.sum()) // ROWS_A_COPY):
+            index = spans(start[part], count[part])
+            end = self._end + len(index)
+            self._rows.take(index, axis=0, out=rows[self._end : end], mode="clip")
+            ids[self._end : end], self._end = self._ids[index], end
+        start[:] = ends - count
+        self._rows, self._ids = rows, ids

@@ -1,0 +1,70 @@
+"""Commits a batch's outputs, state and input offsets as one Kafka transaction."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+from uuid import uuid4
+
+from confluent_kafka import KafkaException, Producer
+
+from rvgal_consumer.inputs import Inputs
+from rvgal_schemas.client import KafkaSettings
+
+Write = tuple[str, bytes | None, bytes | None, int]
+"""Topic, value, key, partition: the order that `Producer.produce` takes."""
+
+DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
+CALL_SECONDS, RETRY_SECONDS = 10.0, 30.0
+
+
+class Transactions:
+    def __init__(self, kafka: KafkaSettings) -> None:
+        # An id of its own, so that no two workers fence each other. The consumer group does the fencing.
+        self._config = kafka.producer_config(DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.{uuid4().hex}"})
+        self._topics = (kafka.topics.groups, kafka.topics.posteriors, kafka.topics.rejected, kafka.topics.effects)
+        self._producer: Producer | None = None
+
+    def open(self) -> Producer:
+        """Connect if need be. Kafka then ends any transaction that an earlier producer with this id left open."""
+        if self._producer is None:
+            producer = Producer(self._config)
+            _retrying(producer.init_transactions)
+            for topic in self._topics:  # a topic first met while producing waits a second for its metadata
+                producer.list_topics(topic, CALL_SECONDS)
+            self._producer = producer
+        return self._producer
+
+    def commit(self, writes: list[Write], inputs: Inputs) -> None:
+        producer = self.open()
+        # 1. Begin. Everything has been computed already, so the transaction is short.
+        producer.begin_transaction()
+        # 2. Queue the state and the outputs.
+        for write in writes:
+            while True:
+                try:
+                    producer.produce(*write)
+                    break
+                except BufferError:
+                    producer.poll(0.01)
+        # 3. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
+        _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.membership())
+        # 4. Commit, which first waits for every record to be delivered.
+        _retrying(producer.commit_transaction)
+
+    def abandon(self) -> None:
+        """After any failure. Whether the transaction committed is left for the restore to find out."""
+        if self._producer is not None:
+            self._producer.purge()
+            self._producer = None
+
+
+def _retrying(call: Callable[..., Any], *arguments: Any) -> None:
+    deadline = time.monotonic() + RETRY_SECONDS
+    while True:
+        try:
+            call(*arguments, CALL_SECONDS)
+            return
+        except KafkaException as error:
+            if not error.args[0].retriable() or time.monotonic() > deadline:
+                raise
+        time.sleep(0.05)

@@ -1,0 +1,61 @@
+"""From the rows of a table to a batch of records, with no Avro in between."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rvgal_consumer.state.batch import Batch, group_name, hash_all
+from rvgal_producer.tables import Chunk
+from rvgal_schemas.columns import Columns, Ints
+from rvgal_schemas.design import Coded
+from rvgal_schemas.model import ModelSpec
+
+
+def join_chunks(chunks: list[Chunk]) -> Chunk | None:
+    if len(chunks) < 2:
+        return chunks[0] if chunks else None
+    first, matrix = chunks[0], np.concatenate([chunk.coded.matrix for chunk in chunks])
+    labels = {
+        name: [label for chunk in chunks for label in chunk.columns.labels[name]] for name in first.columns.labels
+    }
+    levels = {
+        factor: {code: label for chunk in chunks for code, label in chunk.coded.level_names[factor].items()}
+        for factor in first.coded.level_names
+    }
+    places = np.concatenate([chunk.places for chunk in chunks])
+    return replace(first, columns=Columns(len(matrix), {}, labels), places=places, coded=Coded(matrix, levels, {}))
+
+
+def take_rows(chunk: Chunk, rows: Ints) -> Chunk:
+    labels = {name: [values[row] for row in rows.tolist()] for name, values in chunk.columns.labels.items()}
+    coded = replace(chunk.coded, matrix=chunk.coded.matrix[rows])
+    return replace(chunk, columns=Columns(len(rows), {}, labels), places=chunk.places[rows], coded=coded)
+
+
+def group_names(spec: ModelSpec, chunk: Chunk) -> list[str]:
+    """Each row's group, within its posterior."""
+    labels = spec.design.group_labels(chunk.columns)
+    return list(map(group_name, chunk.columns.labels[spec.by], labels)) if spec.by else list(labels)
+
+
+def as_batch(spec: ModelSpec, chunk: Chunk, record_id: str) -> Batch:
+    """A record for each row if rows have ids, or else for each group. Its origin is its first row."""
+    names, rows = group_names(spec, chunk), chunk.coded.matrix
+    if spec.row_id and spec.method != "paper":
+        ids, count, origin = (
+            hash_all(chunk.columns.labels[spec.row_id]),
+            np.ones(len(names), np.int64),
+            np.arange(len(names)),
+        )
+    else:
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        member = np.fromiter(map(places.__getitem__, names), np.int64, len(names))
+        order, count = member.argsort(kind="stable"), np.bincount(member)
+        names, rows, origin = list(places), rows.take(order, axis=0), order[count.cumsum() - count]
+        ids = np.repeat(hash_all([record_id]), len(names))
+    return Batch(names, 0 * count, ids, np.zeros(len(names), bool), count, rows, chunk.coded.level_names, origin)
+
+
+def withdrawal(spec: ModelSpec, name: str, record_id: str | None) -> Batch:
+    zero, clears = np.zeros(1, np.int64), np.array([record_id is None])
+    return Batch([name], zero, hash_all([record_id or ""]), clears, zero, np.empty((0, spec.design.width)), {}, zero)

@@ -1,0 +1,19 @@
+"""`rvgal demo`."""
+
+import click
+
+from rvgal.cli.model_options import json_option
+
+
+@click.command()
+@click.option("--report", default="rvgal-report.html", metavar="FILE", help="Where to write the report.")
+@json_option
+def command(report: str, as_json: bool) -> None:
+    """Stream the Six City study through a producer, a broker and a worker, and watch the posterior."""
+    from rvgal.cli.output import print_summaries
+    from rvgal.demo import run_demo
+
+    model = run_demo()
+    print_summaries([model.summary()], single=True, as_json=as_json)
+    model.report(report)
+    click.echo(f"\nWrote {report}. Open it in a browser.", err=True)

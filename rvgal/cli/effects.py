@@ -1,0 +1,24 @@
+"""`rvgal effects`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from rvgal.cli.kafka_options import kafka_options
+from rvgal.cli.model_options import by_option, device_option, json_option, open_model
+from rvgal.cli.output import print_rows
+
+if TYPE_CHECKING:
+    from rvgal import KafkaSettings
+
+
+@click.command()
+@click.argument("source", metavar="NAME_OR_FILE")
+@click.option("--group", "groups", multiple=True, help="Only this group. May be repeated.")
+@by_option
+@json_option
+@device_option
+@kafka_options
+def command(source: str, groups: tuple[str, ...], by: str, as_json: bool, device: str, kafka: "KafkaSettings") -> None:
+    """Print each group's random effects, from a running model or a file that `fit --save` wrote."""
+    print_rows(open_model(source, kafka, device).effects(*groups, by=by), as_json, text_columns=3)

@@ -1,0 +1,68 @@
+"""`rvgal fit`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import click
+
+from rvgal.cli.file_options import file_options
+from rvgal.cli.model_options import device_option, json_option, method_options
+from rvgal.cli.output import print_summaries
+
+if TYPE_CHECKING:
+    from rvgal import ReadOptions
+    from rvgal_schemas.model import ModelSpec
+
+
+@click.command()
+@click.argument("data")
+@click.option("--model", "model_file", metavar="FILE", help="A model file, as `rvgal init` prints.")
+@click.option("--formula", help="Instead of a model file, as in lme4: 'y ~ x + (1 | group)'.")
+@click.option("--family", help="With --formula: gaussian, bernoulli, binomial, poisson or negative_binomial.")
+@click.option("--link", help="With --formula: logit, probit or cloglog.")
+@click.option("--save", metavar="FILE", help="Also save the fit, for `effects`, `predict` and `report`.")
+@click.option("--report", metavar="FILE", help="Also write an HTML report.")
+@json_option
+@method_options
+@device_option
+@file_options
+def command(
+    data: str,
+    model_file: str | None,
+    formula: str | None,
+    family: str | None,
+    link: str | None,
+    save: str | None,
+    report: str | None,
+    as_json: bool,
+    override: "Callable[[ModelSpec], ModelSpec]",
+    device: str,
+    reading: "ReadOptions",
+) -> None:
+    """Fit a model to a file, with no broker.
+
+    DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input.
+    """
+    if bool(model_file) == bool(formula or family or link) or bool(formula) != bool(family):
+        raise click.UsageError("Give either --model, or --formula and --family.")
+    from rvgal_producer.tables import model_from_data, rereadable
+    from rvgal_schemas.model import load_model
+
+    with rereadable(data) as source:
+        spec = model_from_data(source, formula, family, reading, link=link) if formula and family else None
+        spec = override(spec or load_model(model_file or ""))
+        if report and spec.by:
+            raise click.UsageError("This model has many posteriors. Use --save, then `rvgal report FILE --by VALUE`.")
+        from rvgal.fitting import fit_file
+
+        model = fit_file(source, spec, reading, device, trace=bool(save or report))
+    if save:
+        model.save(save)
+    if report:
+        model.report(report)
+    summaries = [model.summary(by) for by in model.by_values]
+    if spec.by and not as_json:
+        for summary in summaries:
+            print_summaries([summary], single=True, as_json=False)
+            click.echo()
+    print_summaries(summaries, single=not spec.by, as_json=as_json)

@@ -1,0 +1,61 @@
+"""Options that choose a model, shared by the commands that fit or query one."""
+
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rvgal import KafkaSettings, Model
+    from rvgal_schemas.model import ModelSpec
+
+device_option = click.option(
+    "--device",
+    type=click.Choice(["auto", "cpu", "cuda"]),
+    default="auto",
+    envvar="RVGAL_DEVICE",
+    help="Where to compute.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+by_option = click.option("--by", default="", metavar="VALUE", help="Which posterior, if the model has many.")
+
+_PAPER = {
+    "S": ("--s", "Method paper: draws of the parameters."),
+    "S_alpha": ("--s-alpha", "Method paper: draws of a group's effects."),
+    "n_damp": ("--n-damp", "Method paper: how many groups are damped."),
+    "K": ("--k", "Method paper: steps for each of those."),
+    "seed": ("--seed", "Method paper: the random seed."),
+}
+
+
+def method_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --method and the paper's settings, and pass `override`, which applies them to a model."""
+
+    @wraps(function)
+    def with_override(*args: Any, method: str | None, **kwargs: Any) -> Any:
+        given = {name: value for name in _PAPER if (value := kwargs.pop(name)) is not None}
+
+        def override(spec: "ModelSpec") -> "ModelSpec":
+            spec = spec.replace(method=method) if method else spec
+            if given and spec.method != "paper":
+                raise click.UsageError(f"{_PAPER[next(iter(given))][0]} applies only with --method paper.")
+            return spec.replace(paper=spec.paper.model_dump() | given) if given else spec
+
+        return function(*args, override=override, **kwargs)
+
+    command: Callable[..., Any] = with_override
+    for name, (flag, text) in reversed(_PAPER.items()):
+        command = click.option(flag, name, type=int, help=text)(command)
+    choice = click.Choice(["adaptive", "paper"])
+    return click.option("--method", type=choice, envvar="RVGAL_METHOD", help="Overrides the model file's.")(command)
+
+
+def open_model(source: str, kafka: "KafkaSettings", device: str) -> "Model":
+    """A file from `fit --save`, or else the name of a running model."""
+    from rvgal import Model
+
+    if Path(source).is_file() or source.endswith(".rvgal") or "/" in source:
+        return Model.load(source, device=device)
+    return Model.from_kafka(source, kafka=kafka, device=device)

@@ -1,0 +1,44 @@
+"""Printing results as a table or as JSON."""
+
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from rvgal import Summary
+
+
+def summaries_json(summaries: "Sequence[Summary]", single: bool) -> dict[str, Any]:
+    if single:
+        return summaries[0].to_dict()
+    models = {summary.model for summary in summaries}
+    return {**({"model": models.pop()} if len(models) == 1 else {}), "posteriors": [s.to_dict() for s in summaries]}
+
+
+def summaries_view(summaries: "Sequence[Summary]", single: bool) -> "RenderableType":
+    from rvgal.display import listing_view, posterior_view
+
+    return posterior_view(summaries[0]) if single else listing_view(summaries)
+
+
+def print_summaries(summaries: "Sequence[Summary]", single: bool, as_json: bool) -> None:
+    from rvgal.display import print_view
+
+    if as_json:
+        click.echo(json.dumps(summaries_json(summaries, single)))
+    else:
+        print_view(summaries_view(summaries, single))
+
+
+def print_rows(rows: Sequence[dict[str, Any]], as_json: bool, text_columns: int) -> None:
+    from rvgal.display import print_view, table
+
+    if as_json:
+        click.echo(json.dumps(rows))
+    elif rows:
+        cells = [[f"{value:.5g}" if isinstance(value, float) else str(value) for value in row.values()] for row in rows]
+        print_view(table(list(rows[0]), cells, text_columns))

@@ -1,0 +1,82 @@
+"""`rvgal show`."""
+
+import json
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import click
+
+from rvgal.cli.kafka_options import kafka_options
+from rvgal.cli.model_options import by_option, json_option
+from rvgal.cli.output import print_summaries, summaries_json, summaries_view
+from rvgal_schemas.errors import RvgalError
+
+if TYPE_CHECKING:
+    from rvgal import KafkaSettings, Summary
+    from rvgal.live import Published
+
+
+@click.command()
+@click.argument("name", required=False)
+@by_option
+@json_option
+@click.option("--watch", is_flag=True, help="Keep following it, until Ctrl-C. With --json, a line for each change.")
+@click.option("--as-prior", is_flag=True, help="Print the model file with this posterior as its prior.")
+@kafka_options
+def command(name: str | None, by: str, as_json: bool, watch: bool, as_prior: bool, kafka: "KafkaSettings") -> None:
+    """Print a running model's posterior. Without NAME, or for a model with many, list the posteriors."""
+    from rvgal.live import Published
+
+    if not name and (by or as_prior):
+        raise click.UsageError("Name the model.")
+    published = Published(kafka)
+    if watch:
+        with suppress(KeyboardInterrupt):
+            _watch(published, name, by, as_json)
+        return
+    summaries, single = _choose(published, name, by)
+    if not as_prior:
+        print_summaries(summaries, single, as_json)
+    elif single:
+        click.echo(summaries[0].as_prior().encode(), nl=False)
+    else:
+        raise RvgalError(f"The model {name!r} has many posteriors. Choose one with --by.")
+
+
+def _choose(published: "Published", name: str | None, by: str) -> "tuple[list[Summary], bool]":
+    """The summaries asked for, and whether that is a single one rather than a list."""
+    from rvgal.live import choose_by
+
+    if not name:
+        return [summary for each in published.names() for summary in published.summaries(each)], False
+    summaries = published.summaries(name)
+    if by:
+        choose_by(name, by, [summary.by for summary in summaries])
+        return [summary for summary in summaries if summary.by == by], True
+    return summaries, not published.spec(name).by
+
+
+def _watch(published: "Published", name: str | None, by: str, as_json: bool) -> None:
+    from rich.console import Console
+    from rich.live import Live
+
+    from rvgal.display import plain
+    from rvgal.live import NotPublished
+
+    console, shown = Console(), None
+    with Live(console=console, auto_refresh=False, redirect_stdout=False, transient=as_json) as screen:
+        for _ in published.follow():
+            try:
+                summaries, single = _choose(published, name, by)
+            except NotPublished as error:
+                if not as_json:
+                    screen.update(plain(f"Waiting. {error}"), refresh=True)
+                continue
+            if (text := json.dumps(summaries_json(summaries, single))) == shown:
+                continue
+            shown = text
+            if console.is_terminal and not as_json:
+                screen.update(summaries_view(summaries, single), refresh=True)
+            else:
+                screen.update("")
+                print_summaries(summaries, single, as_json)

@@ -1,0 +1,77 @@
+"""Tables for the terminal."""
+
+import math
+from collections.abc import Iterable, Sequence
+from io import StringIO
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from rvgal.summary import Summary
+from rvgal_schemas.keys import posterior_name
+
+
+def plain(value: str, style: str = "") -> Text:
+    """Users' text as text: no markup, and no control characters for the terminal to obey."""
+    return Text("".join(each if each.isprintable() else repr(each)[1:-1] for each in value), style)
+
+
+def to_precision(value: float, sd: float) -> str:
+    """Enough digits to show `sd` to three figures."""
+    if not (sd > 0 and math.isfinite(sd + value)):
+        return f"{value:.4g}"
+    decimals = 2 - math.floor(math.log10(sd))
+    if -7 <= decimals <= 7:
+        return f"{value:,.{max(decimals, 0)}f}"
+    return f"{value:.{min(15, 2 + max(0, math.floor(math.log10(abs(value) / sd + 1))))}e}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, name in enumerate(header):
+        made.add_column(plain(name), justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows:
+        made.add_row(*map(plain, row))
+    return made
+
+
+def state(summary: Summary) -> str:
+    return "one pass" if summary._record["method"] == "paper" else "settled" if summary.settled else "not settled"
+
+
+def posterior_view(summary: Summary) -> RenderableType:
+    counts = f"{summary.groups:,} groups, {summary.observations:,} observations, {state(summary)}"
+    rows = [(name, *(to_precision(value, values[1]) for value in values)) for name, *values in summary.parameters]
+    findings = [
+        plain(f"Warning: {found['message']}", "yellow") if found["warning"] else plain(found["message"], "dim")
+        for found in summary._record["diagnostics"]
+    ]
+    return Group(
+        plain(f"{posterior_name(summary.model, summary.by)}: {counts}", "bold"),
+        table(("parameter", "mean", "sd", "2.5%", "97.5%"), rows),
+        *findings,
+    )
+
+
+def listing_view(summaries: Sequence[Summary]) -> RenderableType:
+    rows = [
+        (each.model, each.by, state(each), f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings)))
+        for each in summaries
+    ]
+    return table(("model", "by", "state", "groups", "observations", "warnings"), rows, text_columns=3)
+
+
+def as_text(view: RenderableType) -> str:
+    text = StringIO()
+    Console(file=text, width=120, force_jupyter=False, color_system=None).print(view)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def print_view(view: RenderableType) -> None:
+    console = Console()
+    if console.is_terminal:
+        console.print(view)
+    else:
+        console.out(as_text(view), highlight=False)

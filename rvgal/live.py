@@ -1,0 +1,86 @@
+"""Reading what workers have published. Needs no torch."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from functools import lru_cache
+
+from rvgal.summary import Summary
+from rvgal_consumer.state_log import Checkpoints
+from rvgal_schemas.checkpoints import history_key, model_key, read_stored
+from rvgal_schemas.client import KafkaSettings
+from rvgal_schemas.errors import RvgalError, suggest
+from rvgal_schemas.log_reader import end_offsets, read_to_end
+from rvgal_schemas.model import ModelSpec, parse_model
+from rvgal_schemas.outputs import HISTORY, MODEL_FILE, POSTERIOR, Point
+
+
+class NotPublished(RvgalError):
+    """There is no such posterior, or none yet."""
+
+
+def read_posterior(name: str, *, by: str = "", kafka: KafkaSettings | None = None) -> Summary:
+    """The latest committed posterior of a running model. `kafka` defaults to the `RVGAL_*` variables."""
+    summaries = Published(kafka or KafkaSettings.from_env()).summaries(name)
+    return next(each for each in summaries if each.by == choose_by(name, by, [each.by for each in summaries]))
+
+
+def choose_by(model: str, by: object, values: Iterable[str]) -> str:
+    """Check that a posterior exists for this value of the `by` column."""
+    wanted, values = str(by), sorted(values)
+    if wanted in values:
+        return wanted
+    if values == [""]:
+        raise RvgalError(f"The model {model!r} has a single posterior. Leave out `by`.")
+    listed = ", ".join(map(repr, values[:10])) + (", ..." if len(values) > 10 else "")
+    if not wanted:
+        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed or 'none yet'}. Choose with `by`.")
+    raise NotPublished(f"The model {model!r} has no posterior for {wanted!r}. It has: {listed or 'none yet'}.")
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> ModelSpec:
+    return parse_model(text, "the published model file")
+
+
+class Published:
+    """The latest value of each key in the posteriors topic."""
+
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self.kafka, self.topic = kafka, kafka.topics.posteriors
+        values = {message.key(): message.value() for message in read_to_end(kafka, self.topic, [0])}
+        self.latest = {key.decode(errors="replace"): value for key, value in values.items() if key and value}
+
+    def follow(self, seconds: float = 0.5) -> Iterator[None]:
+        """Keep up with the topic for ever, pausing this often."""
+        yield
+        end = end_offsets(self.kafka, self.topic, [0])
+        with closing(Checkpoints(self.kafka)) as log:
+            while True:
+                log.follow(seconds)
+                if log.has_passed(end):
+                    self.latest = log.latest
+                yield
+
+    def names(self) -> list[str]:
+        return sorted(key.removeprefix("model/") for key in self.latest if key.startswith("model/"))
+
+    def spec(self, name: str) -> ModelSpec:
+        if (key := model_key(name)) not in self.latest:
+            raise NotPublished(
+                f"{self.topic} holds no posterior of {name!r}.{suggest(name, self.names())} "
+                "One appears once `rvgal worker` has read some of its rows."
+            )
+        return _parse(read_stored(MODEL_FILE, key, self.latest[key])["text"])
+
+    def summaries(self, name: str) -> list[Summary]:
+        """One for each value of `by`, in order."""
+        spec = self.spec(name)
+        keys = sorted(key for key in self.latest if key.startswith(f"posterior/{name}/"))
+        records = [read_stored(POSTERIOR, key, self.latest[key]) for key in keys]
+        return [Summary(spec, record, self.history(spec, record["by"])) for record in records]
+
+    def history(self, spec: ModelSpec, by: str) -> list[Point]:
+        if (key := history_key(spec.name, by)) not in self.latest:
+            return []
+        history = read_stored(HISTORY, key, self.latest[key])
+        return history["points"] if history["fingerprint"] == spec.fingerprint else []

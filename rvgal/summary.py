@@ -1,0 +1,89 @@
+"""A posterior at one moment."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rvgal_schemas.columns import Floats
+from rvgal_schemas.errors import RvgalError, suggest
+from rvgal_schemas.model import ModelSpec
+from rvgal_schemas.outputs import Point, Posterior
+from rvgal_schemas.parameters import to_natural
+
+
+class Parameter(NamedTuple):
+    """A marginal posterior in the user's units; `lower` and `upper` bound its central 95%."""
+
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+
+class Summary:
+    """From `Model.summary` or `read_posterior`. Print it, or index it by a parameter's name."""
+
+    def __init__(self, spec: ModelSpec, record: Posterior, history: Sequence[Point] = ()) -> None:
+        self._spec, self._record, self._history = spec, record, list(history)
+        self.model, self.by = record["model"], record["by"]
+        self.groups, self.observations, self.settled = record["groups"], record["observations"], record["settled"]
+        self.parameters = [Parameter(**parameter) for parameter in record["parameters"]]
+        self.warnings = [found["message"] for found in record["diagnostics"] if found["warning"]]
+
+    def __getitem__(self, name: str) -> Parameter:
+        for parameter in self.parameters:
+            if parameter.name == name:
+                return parameter
+        raise KeyError(f"No parameter is named {name!r}.{suggest(name, (each.name for each in self.parameters))}")
+
+    def __repr__(self) -> str:
+        from rvgal.display import as_text, posterior_view
+
+        return as_text(posterior_view(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        record = self._record
+        return {
+            "model": self.model,
+            **({"by": self.by} if self.by else {}),
+            "method": record["method"],
+            "groups": self.groups,
+            "observations": self.observations,
+            "frozen_groups": record["frozen_groups"],
+            "digest": record["digest"],
+            "settled": self.settled,
+            "parameters": [dict(zip(("name", "mean", "sd", "q2.5", "q97.5"), p, strict=True)) for p in self.parameters],
+            "diagnostics": [dict(found) for found in record["diagnostics"]],
+        }
+
+    def sample(self, draws: int = 4000, *, seed: int | None = None) -> dict[str, Floats]:
+        """Joint draws of every parameter, in the user's units."""
+        mean, covariance = self._gaussian()
+        sds = np.sqrt(covariance.diagonal())
+        generator = np.random.default_rng(seed)
+        noise = generator.multivariate_normal(0 * mean, covariance / sds / sds[:, None], draws, check_valid="ignore")
+        natural = to_natural(self._spec, mean + sds * noise)
+        return {parameter.name: natural[:, index] for index, parameter in enumerate(self.parameters)}
+
+    def to_arviz(self, draws: int = 4000, *, seed: int | None = None) -> Any:
+        """Independent draws, as four chains in ArviZ's container."""
+        try:
+            import arviz
+        except ImportError:
+            raise RvgalError("This needs ArviZ. Install it with `pip install arviz`.") from None
+        chains = {name: values.reshape(4, -1) for name, values in self.sample(4 * -(-draws // 4), seed=seed).items()}
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            return arviz.from_dict({"posterior": chains})
+        return arviz.from_dict(posterior=chains)
+
+    def as_prior(self) -> str:
+        """The model file with this posterior as its prior, to start the next study."""
+        return self._spec.with_prior(self._record["names"], *self._gaussian()).to_toml()
+
+    def _gaussian(self) -> tuple[Floats, Floats]:
+        mean = np.array(self._record["mean"])
+        covariance = np.array(self._record["covariance"]).reshape(len(mean), -1)
+        return mean, (covariance + covariance.T) / 2
