@@ -75,3 +75,7 @@ def print_view(view: RenderableType) -> None:
         console.print(view)
     else:
         console.out(as_text(view), highlight=False)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -2,9 +2,12 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from rvgal_schemas.errors import RvgalError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -42,3 +45,16 @@ def print_rows(rows: Sequence[dict[str, Any]], as_json: bool, text_columns: int)
     elif rows:
         cells = [[f"{value:.5g}" if isinstance(value, float) else str(value) for value in row.values()] for row in rows]
         print_view(table(list(rows[0]), cells, text_columns))
+
+
+def check_destination(path: str | None, *others: str | None) -> None:
+    """Refuse before a long fit, not after it. `others` are the command's other files."""
+    if path is None:
+        return
+    target = Path(path)
+    if target.is_dir() or not target.parent.is_dir():
+        raise RvgalError(
+            f"Cannot write {path}: {'it is a folder' if target.is_dir() else 'its folder does not exist'}."
+        )
+    if any(other and Path(other).resolve() == target.resolve() for other in others):
+        raise RvgalError(f"Writing {path} would overwrite another of this command's files. Choose a different name.")

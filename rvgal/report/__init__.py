@@ -1,0 +1,48 @@
+"""One self-contained HTML page about a posterior."""
+
+import os
+from datetime import UTC, datetime
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from rvgal.display import counted, state
+from rvgal.report import charts, words
+from rvgal.report.axes import figure
+from rvgal.report.caterpillars import caterpillars
+from rvgal.report.trajectories import trajectories
+from rvgal.summary import Summary
+from rvgal.writing import replacing
+
+DRAWS = 20_000
+
+
+def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[dict[str, Any]]) -> None:
+    """`effects` are the rows of `Model.effects`."""
+    pages = Environment(
+        loader=PackageLoader("rvgal.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters |= {"figure": figure, "counted": counted}
+    draws, record = summary.sample(DRAWS, seed=0), summary._record
+    page = pages.get_template("page.html").render(
+        summary=summary,
+        record=record,
+        spec=summary._spec,
+        state=state(summary),
+        updated=f"{datetime.fromtimestamp(record['updated_at'] / 1000, UTC):%Y-%m-%d %H:%M} UTC",
+        flagged={name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]},
+        findings=words.fixed_effects(summary),
+        variation=words.variation(summary),
+        scale=words.scale(summary._spec),
+        forests=charts.forests(summary),
+        densities=charts.densities(summary, draws),
+        pairs=charts.pairs(draws),
+        trajectories=trajectories(summary),
+        caterpillars=caterpillars(effects),
+    )
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))

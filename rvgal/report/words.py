@@ -1,0 +1,134 @@
+"""What the parameters mean, in sentences. They speak of association, never of cause."""
+
+import math
+from typing import NamedTuple
+
+from rvgal.report.axes import figure
+from rvgal.summary import Parameter, Summary
+from rvgal_schemas.coding import Recipe
+from rvgal_schemas.design import ONE, Factor
+from rvgal_schemas.model import ModelSpec
+
+RATIOS = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
+SCALES = {"logit": "log-odds", "cloglog": "log-hazard", "log": "log-rate", "probit": "probit"}
+# The exponential of more than this is no longer a number that a reader can picture.
+LARGEST_LOG_RATIO = 14.0
+
+
+class Finding(NamedTuple):
+    name: str
+    sentence: str
+    direction: str = ""  # higher, lower or unclear, by the 95% interval
+
+
+def scale(spec: ModelSpec) -> str:
+    return f"on the {SCALES[spec.link]} scale" if spec.link in SCALES else f"in the units of {_outcome(spec)}"
+
+
+def fixed_effects(summary: Summary) -> list[Finding]:
+    spec = summary._spec
+    pairs = zip(spec.design.fixed, summary.parameters, strict=False)
+    terms = [(spec.design.coder.recipes[slot], parameter) for slot, parameter in pairs if slot != ONE]
+    return [_fixed(spec, recipe, parameter, [other for other, _ in terms]) for recipe, parameter in terms]
+
+
+def _fixed(spec: ModelSpec, recipe: Recipe, parameter: Parameter, recipes: list[Recipe]) -> Finding:
+    direction = "higher" if parameter.lower > 0 else "lower" if parameter.upper < 0 else "unclear"
+    coefficient = f"{_interval(parameter)} {scale(spec)}"
+    if len(recipe.numbers) + len(recipe.indicators) > 1:
+        sentence = f"An interaction of {coefficient}. Read it together with its columns' other terms."
+        return Finding(parameter.name, sentence, direction)
+    columns = {*recipe.inputs, *recipe.label_inputs}
+    related = [other for other in recipes if other is not recipe and columns & {*other.inputs, *other.label_inputs}]
+    alone = [other for other in related if len(other.numbers) + len(other.indicators) == 1]
+    if recipe.indicators:
+        column, level = recipe.indicators[0]
+        if len([other for other in (recipe, *alone) if other.indicators]) == len(spec.levels[column]):
+            return Finding(parameter.name, f"The baseline where {column} is {level}: {coefficient}.")
+        sentence = f"Compared with {spec.levels[column][0]}, {level} goes with {_change(spec, parameter, 1)}."
+    elif alone:  # x cannot move while x^2 stands still
+        sentence = f"A coefficient of {coefficient}. Read it together with {', '.join(each.name for each in alone)}."
+        return Finding(parameter.name, sentence, direction)
+    else:
+        step = _readable_step(parameter) if spec.link in RATIOS else 1
+        size = f"{step:,.0f}" if 1 <= step < 1e7 else f"{step:g}"
+        sentence = f"A rise of {size} in {recipe.name} goes with {_change(spec, parameter, step)}."
+    if len(related) > len(alone):
+        sentence += " That is where the columns it interacts with are zero, or at their first level."
+    return Finding(parameter.name, sentence, direction)
+
+
+def _readable_step(parameter: Parameter) -> float:
+    """A power of ten, where one unit would give a ratio of 1.00000, or one with thirty digits."""
+    reach = max(abs(parameter.lower), abs(parameter.upper))
+    return 1 if 0.005 <= reach <= LARGEST_LOG_RATIO else 10.0 ** -math.ceil(math.log10(reach))
+
+
+def _change(spec: ModelSpec, parameter: Parameter, step: float) -> str:
+    middle, low, high = (step * value for value in (parameter.mean, parameter.lower, parameter.upper))
+    if spec.link in RATIOS and max(-low, high) <= LARGEST_LOG_RATIO:
+        sd = step * parameter.sd
+        what = f"times the {RATIOS[spec.link]} of {_outcome(spec)}"
+        return f"{_ratio(middle, sd)} {what} (95% interval {_ratio(low, sd)} to {_ratio(high, sd)})"
+    return (
+        f"a difference of {_interval(parameter)} {'in ' + _outcome(spec) if spec.link == 'identity' else scale(spec)}"
+    )
+
+
+def variation(summary: Summary) -> list[Finding]:
+    spec, found = summary._spec, []
+    for factor in spec.design.factors:
+        for row, column in factor.entries:
+            if row == column:
+                found.append(_spread(spec, factor, row, summary[f"sd({factor.terms[row]}|{factor.name})"]))
+                continue
+            first, second = factor.terms[column], factor.terms[row]
+            parameter = summary[f"cor({first},{second}|{factor.name})"]
+            if parameter.lower > 0 or parameter.upper < 0:
+                trend = "higher" if parameter.lower > 0 else "lower"
+                start = f"A {factor.name} with a higher {first} effect tends to have a {trend} {second} effect"
+            else:
+                start = f"It is unclear whether the {first} and {second} effects of one {factor.name} go together"
+            found.append(Finding(parameter.name, f"{start}: the correlation is {_interval(parameter)}."))
+    if spec.family == "gaussian":
+        sentence = (
+            f"Single observations scatter about their expected value with an sd of {_interval(summary['sigma'])}."
+        )
+        found.append(Finding("sigma", sentence))
+    if spec.family == "negative_binomial":
+        sentence = (
+            f"The shape is {_interval(summary['shape'])}. The smaller it is, the more the counts outspread Poisson's."
+        )
+        found.append(Finding("shape", sentence))
+    return found
+
+
+def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) -> Finding:
+    size = f"with an sd of {_interval(parameter)}"
+    if factor.slots[term] != ONE:
+        sentence = f"The effect of {factor.terms[term]} varies from one {factor.name} to another, {size}."
+        return Finding(parameter.name, sentence)
+    where = ", where the columns with random slopes are zero," if len(factor.terms) > 1 else ""
+    sentence = f"The baseline{where} varies from one {factor.name} to another, {size} {scale(spec)}."
+    if spec.link in RATIOS and parameter.mean <= LARGEST_LOG_RATIO:
+        ratio = _ratio(parameter.mean, parameter.sd)
+        sentence += (
+            f" One that is an sd above the middle has about {ratio} times the {RATIOS[spec.link]} of a typical one."
+        )
+    else:
+        sentence += f" About 95% lie within {figure(1.96 * parameter.mean, 20 * parameter.sd)} of the average."
+    return Finding(parameter.name, sentence)
+
+
+def _outcome(spec: ModelSpec) -> str:
+    response = spec.design.coder.recipes[0]
+    return " = ".join(response.indicators[0]) if response.indicators else response.name
+
+
+def _interval(parameter: Parameter) -> str:
+    mean, low, high = (figure(value, parameter.sd) for value in (parameter.mean, parameter.lower, parameter.upper))
+    return f"{mean} (95% interval {low} to {high})"
+
+
+def _ratio(logarithm: float, sd: float) -> str:
+    return figure(math.exp(logarithm), math.exp(logarithm) * min(3 * sd, 1))
