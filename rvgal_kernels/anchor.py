@@ -45,7 +45,8 @@ class Anchor(Batched):
         zeros = normal.mean.new_zeros(count)
         levels = torch.zeros(count, len(structure.integrated), dtype=torch.int64)
         spread, skew = torch.zeros(count, dtype=torch.bool), torch.zeros_like(normal.mean)
-        return cls(*normal.fields(), *(levels, spread, zeros + MOST_BEND, skew, zeros + 1, zeros + torch.inf, zeros))
+        measures = [zeros + MOST_BEND, skew, zeros + 1, zeros + torch.inf, zeros]
+        return cls(*normal.fields(), *[levels, spread, *measures])
 
     @property
     def normal(self) -> Normal:

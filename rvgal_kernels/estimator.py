@@ -14,6 +14,7 @@ from rvgal_kernels.batched import Batched, Steps, finish
 from rvgal_kernels.crossed import collapse, level_precision
 from rvgal_kernels.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.groups import Groups
+from rvgal_kernels.held import bounded, cautious
 from rvgal_kernels.mode_search import safe_fraction
 from rvgal_kernels.problem import Problem
 from rvgal_kernels.settle import Settled, settle
@@ -32,6 +33,9 @@ class Status(Batched):
     error: Tensor  # [B]: expected, of the local terms, in sds
     remote_error: Tensor  # [B]
     revisits: Tensor  # [B]: since the rows last changed
+    apart: Tensor  # [B]: other workers' terms were computed too far away to be taken at their word
+    news: Tensor  # [B]: counts changes to rows and to others' terms
+    answered: Tensor  # [B]: that count when the last revisit began, if it was apart
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Shards(Batched):
     parent: Tensor  # [S]
     local: Tensor  # [S]
     rows: Tensor  # [S]: kept rows
+    groups: Tensor  # [S]: kept groups
     stale: Tensor  # [S]: a remote shard's terms are not yet of this structure and its rows
 
 
@@ -51,7 +56,7 @@ class Estimator:
         self.prior, self.estimate, self.anchor, self.status = self._new_posteriors(0)
         self.phi = None if phi_prior is None else phi_prior.take(none)
         self.joint: dict[int, tuple[Tensor, Tensor]] = {}
-        self.shards = Shards(none, none.bool(), none.double(), none.bool())
+        self.shards = Shards(none, none.bool(), none.double(), none.double(), none.bool())
         self.terms = self.frozen = Quadratic.zeros(0, structure.size)
         self.remote_anchor = self.anchor
         self.shortened = 0
@@ -62,7 +67,16 @@ class Estimator:
             prior = replace(prior, precision=prior.precision + level_precision(self.structure, self.phi_prior.mean)[0])
         copies = torch.zeros(count, dtype=torch.int64)
         normal = Normal(prior.centre, prior.precision, root_of(prior.precision)[0]).take(copies)
-        status = Status(copies.bool(), copies.bool(), copies.double(), copies.double(), copies)
+        status = Status(
+            copies.bool(),
+            copies.bool(),
+            copies.double(),
+            copies.double(),
+            copies,
+            copies.bool(),
+            copies + 1,
+            copies + 0,
+        )
         return prior.take(copies), normal, Anchor.at(normal, self.structure), status
 
     def add_shards(self, parents: list[int]) -> None:
@@ -74,7 +88,7 @@ class Estimator:
             if self.phi is not None and self.phi_prior is not None:
                 self.phi = self.phi.join(self.phi_prior.take(torch.zeros(missing, dtype=torch.int64)))
         parent, no = torch.tensor(parents), torch.zeros(len(parents), dtype=torch.bool)
-        self.shards = self.shards.join(Shards(parent, no, no.double(), no))
+        self.shards = self.shards.join(Shards(parent, no, no.double(), no.double(), no))
         zeros = Quadratic.zeros(len(parents), self.structure.size)
         self.terms, self.frozen = self.terms.join(zeros), self.frozen.join(zeros)
         self.remote_anchor = self.remote_anchor.join(self.anchor.take(parent))
@@ -93,12 +107,17 @@ class Estimator:
 
     def invalidate(self, posteriors: Tensor) -> None:
         self.status.stale[posteriors] = True
+        self._rows_changed(posteriors)
+
+    def _rows_changed(self, posteriors: Tensor) -> None:
         self.status.revisits[posteriors] = 0
+        self.status.news[posteriors] += 1
 
     def set_remote(self, shards: Tensor, terms: Quadratic, frozen: Quadratic, anchor: Anchor, stale: Tensor) -> None:
         self.terms, self.frozen = self.terms.put(shards, terms), self.frozen.put(shards, frozen)
         self.remote_anchor = self.remote_anchor.put(shards, anchor)
         self.shards.stale[shards] = stale
+        self.status.news[self.shards.parent[shards]] += 1
 
     def take_over(self, shard: int) -> None:
         """Make a shard local. Its terms stay valid if its anchor can be the posterior's."""
@@ -110,6 +129,7 @@ class Estimator:
         elif self.shards.rows[shard] and (self.shards.stale[shard] or not theirs.equals(ours)):
             self.invalidate(parent)
         self.shards.local[shard] = True
+        self._rows_changed(parent)
 
     def hand_over(self, shards: Tensor) -> None:
         parent = self.shards.parent[shards]
@@ -119,7 +139,7 @@ class Estimator:
     def add(self, groups: Groups) -> None:
         """Add each group's term with its weight, +1 or -1. Stale posteriors wait for their revisit instead."""
         parent = self.shards.parent[groups.owner]
-        self.status.revisits[parent] = 0
+        self._rows_changed(parent)
         current = groups.take(~self.status.stale[parent] & (groups.count > 0))
         if len(current):
             self.terms = self._terms(current) + self.terms
@@ -129,6 +149,15 @@ class Estimator:
         terms = self._terms(groups)
         first = (self.frozen.precision == 0).flatten(1).all(1)
         self.frozen = terms.where(first, self.frozen + terms)
+
+    def _frozen(self, shards: Tensor) -> Quadratic:
+        """Beside kept rows, which may move the posterior anywhere, a frozen term must not curve upwards."""
+        frozen = self.frozen.take(shards)
+        if not frozen.precision.any():
+            return frozen
+        return bounded(frozen, self.prior.precision[self.shards.parent[shards]]).where(
+            self.shards.rows[shards] > 0, frozen
+        )
 
     def _terms(self, groups: Groups) -> Quadratic:
         return finish(compute_terms(self.structure, groups, self.anchor, self.shards.parent)).quadratic
@@ -146,7 +175,7 @@ class Estimator:
         own, anchor, status = self.shards.take(shards), self.anchor.take(posteriors), self.status.take(posteriors)
         terms = self.terms.take(shards).where(own.rows > 0, Quadratic.zeros(len(shards), self.structure.size))
         here = torch.bincount(parent, own.rows * own.local, len(posteriors)) > 0
-        likelihood = (terms + self.frozen.take(shards)).pool(parent, anchor.mean)
+        likelihood = (terms + self._frozen(shards)).pool(parent, anchor.mean)
         self._collapse(posteriors, likelihood)
         estimate, trusted = maximise(likelihood, self.prior.take(posteriors))
         step = estimate.mean - anchor.mean
@@ -155,13 +184,16 @@ class Estimator:
         trusted &= fraction == 1
 
         error = torch.where(trusted & ~status.stale, expected_error(anchor.normal, anchor.bend, estimate), torch.inf)
-        remote_error = torch.zeros_like(error)
+        remote_error, apart = torch.zeros_like(error), torch.zeros_like(trusted)
         if (remote := ~own.local & (own.rows > 0)).any():
             theirs = self.remote_anchor.take(shards[remote])
-            errors = expected_error(theirs.normal, theirs.bend, estimate.take(parent[remote]))
+            whole = estimate.take(parent[remote])
+            errors, move = expected_error(theirs.normal, theirs.bend, whole), whole.distance(theirs.mean)
+            apart[parent[remote][~trusted[parent[remote]] | ((move > 2) & (theirs.bend * move**2 > 1))]] = True
             errors[own.stale[remote] | ~trusted[parent[remote]]] = torch.inf
             remote_error.scatter_reduce_(0, parent[remote], errors, "amax")
-        status = Status(trusted, status.stale | ~here, torch.where(here, error, 0), remote_error, status.revisits)
+        status = replace(status, trusted=trusted, stale=status.stale | ~here, apart=apart)
+        status = replace(status, error=torch.where(here, error, 0), remote_error=remote_error)
         self.estimate, self.status = self.estimate.put(posteriors, estimate), self.status.put(posteriors, status)
 
     def _collapse(self, posteriors: Tensor, likelihood: Quadratic) -> None:
@@ -198,31 +230,39 @@ class Estimator:
 
     def due(self, error: float) -> Tensor:
         """The posteriors whose local terms are expected to be more than `error` sds out."""
-        return ((self.status.error > error) & ~self.stuck).nonzero()[:, 0]
+        # With the others' terms far off, another revisit would only repeat the last: it is their turn.
+        their_turn = self.status.apart & (self.status.news == self.status.answered)
+        return ((self.status.error > error) & ~self.stuck & ~their_turn).nonzero()[:, 0]
 
-    def revisit(self, posteriors: Tensor, groups: Groups) -> Steps[Settled]:
-        """Settle some posteriors on a snapshot of the local groups. Nothing changes until `adopt`."""
+    def revisit(self, posteriors: Tensor, groups: Groups) -> Steps[None]:
+        """Settle some posteriors on a snapshot of the local groups. Their terms are replaced in the last step."""
         shards, parent = self._select(posteriors)
         place = torch.full((len(self.shards),), -1)
         place[shards] = torch.arange(len(shards))
         groups = replace(groups, owner=place[groups.owner])
         own, anchor, status = self.shards.take(shards), self.anchor.take(posteriors), self.status.take(posteriors)
-        frozen = self.frozen.take(shards)
-        held = frozen.where(own.local | (own.rows == 0), self.terms.take(shards) + frozen).pool(parent, anchor.mean)
+        theirs, apart = self.terms.take(shards), status.apart[parent]
+        if apart.any():
+            theirs = cautious(theirs, self.prior.precision[own.parent], own.groups).where(apart, theirs)
+        frozen = self._frozen(shards)
+        held = frozen.where(own.local | (own.rows == 0), theirs + frozen).pool(parent, anchor.mean)
         share = torch.bincount(parent, own.rows * own.local) / torch.bincount(parent, own.rows)
         live = groups.take((groups.owner >= 0) & (groups.count > 0))
         problem = Problem(self.structure, live, parent, self.prior.take(posteriors), held, share.clamp_min(0.1))
         estimate = self.estimate.take(posteriors)
         # Stale terms leave out some rows, so their estimate is only a place to start a search.
         anchor = anchor.moved_to(estimate.where(status.trusted & status.stale, anchor.normal))
-        return settle(problem, anchor, estimate, status.trusted & ~status.stale)
+        near = status.trusted & ~status.stale & ~status.apart
+        steps = settle(problem, anchor, estimate, near)
+        return self._then_adopt(steps, posteriors, shards, torch.where(status.apart, status.news, -1))
 
-    def adopt(self, posteriors: Tensor, found: Settled, shard_count: int) -> None:
-        """Take a revisit's result. It began when there were `shard_count` shards."""
-        shards, _ = self._select(posteriors)
-        fresh = found.terms.join(Quadratic.zeros(int((shards >= shard_count).sum()), self.structure.size))
-        self.terms = self.terms.put(shards, fresh.where(self.shards.local[shards], self.terms.take(shards)))
+    def _then_adopt(self, steps: Steps[Settled], posteriors: Tensor, shards: Tensor, answered: Tensor) -> Steps[None]:
+        found = yield from steps
+        self.terms = self.terms.put(shards, found.terms.where(self.shards.local[shards], self.terms.take(shards)))
+        newer = self._select(posteriors)[0][len(shards) :]  # their groups are not in the snapshot
+        newer = newer[self.shards.local[newer]]
+        self.terms = self.terms.put(newer, Quadratic.zeros(len(newer), self.structure.size))
         self.anchor = self.anchor.put(posteriors, found.anchor)
-        self.status.stale[posteriors] = False
+        self.status.stale[posteriors], self.status.answered[posteriors] = False, answered
         self.status.revisits[posteriors] += torch.where(found.converged, 1, MOST_REVISITS // 3)
         self.shortened += found.shortened

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from rvgal_kernels.anchor import Anchor
 from rvgal_kernels.batched import Steps
-from rvgal_kernels.gaussians import Quadratic, maximise, reflect_negative, root_of
+from rvgal_kernels.gaussians import Quadratic, maximise
+from rvgal_kernels.held import bounded
 from rvgal_kernels.problem import Problem
 from rvgal_kernels.structure import Structure
 
@@ -25,7 +26,7 @@ def safe_fraction(structure: Structure, step: Tensor) -> Tensor:
 
 def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, int]]:
     """Move the `active` anchors to their Laplace approximations. Also counts the steps that were shortened."""
-    prior, held = problem.prior, _bounded_above(problem.held.around(anchor.mean), problem.prior)
+    prior, held = problem.prior, bounded(problem.held.around(anchor.mean), problem.prior.precision)
     trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
     searched, result = active, anchor.normal
     best_value, best = torch.full_like(anchor.bend, -torch.inf), Quadratic.zeros(*anchor.mean.shape).around(anchor.mean)
@@ -52,12 +53,3 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[A
             lost = (~improved | (distance > HOPELESS_SDS)) & (anchor.mean != prior.centre).any(-1)
             trial = replace(trial, mean=torch.where(lost[:, None], prior.centre, trial.mean))
     return anchor.moved_to(result.where(searched, anchor.normal)), shortened
-
-
-def _bounded_above(held: Quadratic, prior: Quadratic) -> Quadratic:
-    """Held terms can curve upwards, and a search would follow them for ever. Flatten that, keeping the slope."""
-    valid = root_of(held.precision + 0.5 * prior.precision)[1]
-    if valid.all():
-        return held
-    reflected = reflect_negative(held.precision, prior.precision.diagonal(dim1=-2, dim2=-1))
-    return held.where(valid, replace(held, precision=0.5 * (held.precision + reflected)))

@@ -12,6 +12,7 @@ from torch import Tensor
 from rvgal_kernels.anchor import MOST_BEND, SETTLED_ERROR, Anchor, Terms, expected_error
 from rvgal_kernels.batched import Steps
 from rvgal_kernels.gaussians import Normal, Quadratic, apply, maximise, root_of
+from rvgal_kernels.held import curves_down
 from rvgal_kernels.mode_search import find_mode, safe_fraction
 from rvgal_kernels.node_choice import choose_nodes
 from rvgal_kernels.problem import Problem
@@ -75,7 +76,8 @@ def _iterate(problem: Problem, trial: Anchor) -> Steps[Settled]:
     anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
     active, best = torch.ones(count, dtype=torch.bool), torch.full_like(trial.bend, -torch.inf)
     fraction, previous, shortened = torch.ones_like(best), None, 0
-    origin = base.around(trial.mean)
+    origin, start = base.around(trial.mean), trial.normal
+    leashed = ~curves_down(problem.held, problem.prior.precision)
     for _ in range(MOST_PASSES):
         terms = yield from problem.terms(trial, active)
         objective = problem.pool(terms.value) + origin.value(trial.mean) + trial.root.diagonal(0, -2, -1).log().sum(-1)
@@ -91,6 +93,10 @@ def _iterate(problem: Problem, trial: Anchor) -> Steps[Settled]:
         posterior, valid = maximise(likelihood, problem.prior)
         error = expected_error(anchor.normal, anchor.bend, posterior)
         active = active & ~(valid & ~unstarted & (error < 0.9 * SETTLED_ERROR))
+        # Held terms that curve upwards hold only nearby; beyond, stop and let the caller judge them afresh.
+        active &= ~(
+            leashed & ((start.distance(anchor.mean) > NEAR_SDS) | (anchor.normal.distance(start.mean) > NEAR_SDS))
+        )
         if not active.any():
             break
         total = likelihood + problem.prior

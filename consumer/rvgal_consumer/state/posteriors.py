@@ -81,6 +81,7 @@ class Posteriors:
     def mark(self, shards: list[int]) -> None:
         """Note that these shards' counts or terms have changed."""
         self.estimator.shards.rows.numpy()[shards] = [self.shards[shard].tally.rows for shard in shards]
+        self.estimator.shards.groups.numpy()[shards] = [self.shards[shard].tally.groups for shard in shards]
         local = self.local
         self.unsaved.update(shard for shard in shards if local[shard])
         self._unrefreshed.update(self.shards[shard].posterior for shard in shards)

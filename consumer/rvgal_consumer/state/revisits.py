@@ -12,7 +12,6 @@ from rvgal_consumer.state.row_store import RowStore
 from rvgal_kernels.anchor import SETTLED_ERROR
 from rvgal_kernels.batched import Steps
 from rvgal_kernels.groups import Groups
-from rvgal_kernels.settle import Settled
 from rvgal_kernels.structure import Structure
 from rvgal_schemas.columns import Ints
 
@@ -22,8 +21,7 @@ class Revisit:
     posteriors: Tensor
     snapshot: Groups
     structure: Structure
-    shard_count: int
-    steps: Steps[Settled]
+    steps: Steps[None]
     changed_slots: list[Ints] = field(default_factory=list)
 
 
@@ -52,19 +50,18 @@ class Revisits:
             if self._running is None or self._running.structure is not estimator.structure:
                 chosen, snapshot = estimator.due(error), self.store.snapshot()
                 steps = estimator.revisit(chosen, snapshot)
-                self._running = Revisit(chosen, snapshot, estimator.structure, len(estimator.shards), steps)
+                self._running = Revisit(chosen, snapshot, estimator.structure, steps)
             try:
                 while time.monotonic() < deadline:
                     next(self._running.steps)
-            except StopIteration as end:
-                self._adopt(self._running, end.value)
+            except StopIteration:
+                self._catch_up(self._running)
         if not self.due(SETTLED_ERROR):
             self.cancel()
 
-    def _adopt(self, revisit: Revisit, found: Settled) -> None:
+    def _catch_up(self, revisit: Revisit) -> None:
         """The result is of the snapshot, so swap in the groups that have changed since."""
         estimator = self.posteriors.estimator
-        estimator.adopt(revisit.posteriors, found, revisit.shard_count)
         if revisit.changed_slots:
             slots = np.unique(np.concatenate(revisit.changed_slots))
             then = revisit.snapshot.take(torch.from_numpy(slots[slots < len(revisit.snapshot)]))
