@@ -7,7 +7,7 @@ from rvgal_schemas.log_reader import read_to_end
 from rvgal_schemas.outputs import REJECTED, Rejected
 
 
-def outstanding(kafka: KafkaSettings) -> list[Rejected]:
+def outstanding(kafka: KafkaSettings, model: str | None = None, reason: str | None = None) -> list[Rejected]:
     """Rejected records, oldest first. A later record with the same key and no value marks one as replayed."""
     found: dict[bytes, list[Rejected]] = {}
     for message in read_to_end(kafka, kafka.topics.rejected):
@@ -16,13 +16,15 @@ def outstanding(kafka: KafkaSettings) -> list[Rejected]:
             found.pop(key, None)
         else:
             record = read_stored(REJECTED, f"{kafka.topics.rejected} offset {message.offset()}", value)
-            found.setdefault(key, []).append(record)
+            if model in (None, record["model"]) and reason in (None, record["reason"]):
+                found.setdefault(key, []).append(record)
     return [record for records in found.values() for record in records]
 
 
 def replay_all(kafka: KafkaSettings, records: list[Rejected]) -> int:
     """Send each back to the partition that it came from, and then mark it. Returns how many could be sent."""
-    whole, delivery = [record for record in records if not record["truncated"]], Delivery(kafka)
+    whole = [record for record in records if not record["truncated"] and record["reason"] != "too_large"]
+    delivery = Delivery(kafka)
     for record in whole:
         delivery.put(kafka.topics.observations, record["key"], record["value"], partition=record["partition"])
     delivery.flush()

@@ -79,16 +79,14 @@ class Checkpointer:
             self._histories[key] = history["points"] if history and history["fingerprint"] == fingerprint else []
         return self._histories[key]
 
-    def refuse_second_group(self, positions: Mapping[int, Position]) -> None:
-        """Kafka fences workers only within a consumer group, so two groups would both write the same state."""
+    def other_writer(self, positions: Mapping[int, Position]) -> str | None:
+        """Another consumer group that has moved one of these partitions on since its restore."""
         for partition, position in positions.items():
             progress = self._checkpoints.progress(partition)
-            group = progress["consumer_group"] if progress and progress["next_offset"] > position.first else None
-            if group not in (None, self._kafka.consumer_group):
-                raise RvgalError(
-                    f"Workers of the consumer group {group!r} are writing the same state as this one's, "
-                    f"{self._kafka.consumer_group!r}. Give each deployment its own --topic-prefix."
-                )
+            moved = progress and progress["next_offset"] > position.first
+            if progress and moved and progress["consumer_group"] != self._kafka.consumer_group:
+                return progress["consumer_group"]
+        return None
 
     def all_published(self, models: Mapping[str, LiveModel], input_ends: Mapping[int, int]) -> bool:
         """Whether the log shows every partition read to these ends, and every posterior final."""

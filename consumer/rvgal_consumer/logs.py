@@ -7,24 +7,33 @@ import structlog
 from structlog.typing import Processor
 
 
+def is_readable(style: str) -> bool:
+    return style == "console" or (style == "auto" and sys.stderr.isatty())
+
+
 def configure_logging(level: str = "info", style: str = "auto") -> None:
-    """Send the worker's and librdkafka's logs to standard error."""
-    readable = style == "console" or (style == "auto" and sys.stderr.isatty())
+    """Send the worker's and librdkafka's logs, and Python's warnings, to standard error."""
     shared: list[Processor] = [structlog.stdlib.add_log_level, structlog.processors.TimeStamper(fmt="iso")]
     renderer: Processor = structlog.processors.JSONRenderer()
-    if readable:
+    if is_readable(style):
         # Rich tracebacks show local variables, which can hold rows.
         renderer = structlog.dev.ConsoleRenderer(
             repr_native_str=True, exception_formatter=structlog.dev.plain_traceback
         )
     structlog.configure(
-        processors=[*shared, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        processors=[
+            structlog.stdlib.filter_by_level,
+            *shared,
+            structlog.processors.format_exc_info,
+            structlog.stdlib.ProcessorFormatter.wrap_for_formatter,
+        ],
         logger_factory=structlog.stdlib.LoggerFactory(),
         wrapper_class=structlog.stdlib.BoundLogger,
     )
     handler = logging.StreamHandler(sys.stderr)
     steps: list[Processor] = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer]
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(foreign_pre_chain=shared, processors=steps))
-    logger = logging.getLogger("rvgal")
-    logger.handlers, logger.propagate = [handler], False
-    logger.setLevel(level.upper())
+    logging.captureWarnings(True)
+    for logger in map(logging.getLogger, ("rvgal", "py.warnings")):
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(level.upper())

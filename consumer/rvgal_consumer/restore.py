@@ -5,6 +5,8 @@ from contextlib import closing
 
 import structlog
 
+from rvgal_consumer.deployment import Deployment
+from rvgal_consumer.failures import Interrupted
 from rvgal_consumer.inputs import Inputs
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.state.live_model import LiveModel
@@ -14,7 +16,6 @@ from rvgal_consumer.stored_rows import RowLoader
 from rvgal_schemas.checkpoints import SHARE, Progress, Share, read_stored
 from rvgal_schemas.client import KafkaSettings
 from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import end_offsets
 
 log = structlog.get_logger("rvgal.worker")
 
@@ -35,31 +36,31 @@ def fold_fresh_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints)
 
 
 def restore(
-    kafka: KafkaSettings,
+    deployment: Deployment,
     options: WorkerOptions,
     models: Mapping[str, LiveModel],
     inputs: Inputs,
     checkpoints: Checkpoints,
     partitions: set[int],
-    partition_count: int,
 ) -> Generator[None, None, dict[int, int]]:
     """Returns the input offset at which each partition goes on."""
+    kafka = deployment.kafka
     # 1. Wait for earlier owners' transactions, and only then look where the state ends.
-    group_offsets = inputs.await_pending_commits(partitions)
-    ends = end_offsets(kafka, kafka.topics.groups, partitions)
-    checkpoints_end = end_offsets(kafka, kafka.topics.posteriors, [0])
+    group_offsets = inputs.group.await_pending_commits(partitions)
+    ends = deployment.end_offsets(kafka.topics.groups, partitions)
+    checkpoints_end = deployment.end_offsets(kafka.topics.posteriors, [0])
     # 2. Read the checkpoints, and refuse early if they do not suit this worker.
     while not checkpoints.has_passed(checkpoints_end):
         checkpoints.follow(WAIT_SECONDS)
         yield
+    stored = {partition: checkpoints.progress(partition) for partition in sorted(partitions)}
+    deployment.check_stored([progress for progress in stored.values() if progress])
     offsets = {}
-    for partition in sorted(partitions):
-        progress = checkpoints.progress(partition)
-        _check_partition_count(kafka, progress, partition_count)
+    for partition, progress in stored.items():
         offsets[partition] = _starting_offset(kafka, partition, progress, inputs.extent(partition), options)
         if progress and group_offsets[partition] != progress["next_offset"]:
             log.warning("the group's offset was reset or has expired; using the stored one", partition=partition)
-    checkpoints.fresh = {key for key in checkpoints.latest if key.startswith("share/")}
+    checkpoints.refresh_shares()
     for name in sorted({key.split("/")[2] for key in checkpoints.fresh} - models.keys()):
         log.warning("state is stored for a model that this worker has no file for", model=name)
     for share in fold_fresh_shares(models, checkpoints):
@@ -71,18 +72,15 @@ def restore(
             while not reader.has_passed(ends):
                 loader.load(reader.poll(WAIT_SECONDS))
                 yield
-    loader.finish(partitions)
+    try:
+        loader.finish(partitions)
+    except RvgalError:
+        # A worker that was paused past its session may have read a new owner's rows, and not yet know.
+        if deployment.end_offsets(kafka.topics.groups, partitions) != ends:
+            raise Interrupted("the state changed while it was being restored") from None
+        raise
     log.info("restored", partitions=sorted(partitions), records=loader.records)
     return offsets
-
-
-def _check_partition_count(kafka: KafkaSettings, progress: Progress | None, count: int) -> None:
-    if progress and progress["partitions"] != count:
-        raise RvgalError(
-            f"{kafka.topics.observations} had {progress['partitions']} partitions when the state was stored, and now "
-            f"has {count}. A group's new rows would miss its stored ones. Create topics under a new --topic-prefix "
-            "with the count that you want, and produce the data there."
-        )
 
 
 def _starting_offset(

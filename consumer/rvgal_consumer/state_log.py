@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
 
-from rvgal_consumer.inputs import PROMPT_READS, Interrupted, raise_if_hopeless
+from rvgal_consumer.failures import note_consumer_error
 from rvgal_schemas.checkpoints import PROGRESS, Progress, progress_key, read_stored
 from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings
+from rvgal_schemas.log_reader import reader_config
 
 RECORDS_AT_ONCE = 20_000
 
@@ -15,15 +16,8 @@ class LogReader:
     """Reads committed records from the start, and knows how far it has come."""
 
     def __init__(self, kafka: KafkaSettings, topic: str, partitions: Iterable[int]) -> None:
-        config = kafka.consumer_config({"group.id": f"{kafka.topic_prefix}.readers"})
-        config.pop("group.instance.id", None)
-        config |= PROMPT_READS | {
-            "enable.partition.eof": True,
-            "auto.offset.reset": "earliest",
-            "fetch.wait.max.ms": 50,
-        }
         self.positions = dict.fromkeys(partitions, 0)
-        self._consumer = Consumer(config)
+        self._consumer = Consumer(reader_config(kafka))
         self._consumer.list_topics(topic, REQUEST_SECONDS)
         self._consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in self.positions])
 
@@ -37,9 +31,7 @@ class LogReader:
             elif error.code() == KafkaError._PARTITION_EOF:  # passes markers, aborted records and compacted gaps
                 self.positions[partition] = offset
             else:
-                raise_if_hopeless(error)
-                if error.fatal():
-                    raise Interrupted(error.name())
+                note_consumer_error(error)
         return records
 
     def has_passed(self, ends: dict[int, int]) -> bool:
@@ -67,6 +59,10 @@ class Checkpoints(LogReader):
             self.latest[key] = value
             if key.startswith("share/"):
                 self.fresh.add(key)
+
+    def refresh_shares(self) -> None:
+        """Have every share folded again."""
+        self.fresh = {key for key in self.latest if key.startswith("share/")}
 
     def progress(self, partition: int) -> Progress | None:
         key = progress_key(partition)

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
-from confluent_kafka import KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException, Producer
 
 from rvgal_consumer.inputs import Inputs
 from rvgal_schemas.client import KafkaSettings
@@ -14,13 +15,18 @@ Write = tuple[str, bytes | None, bytes | None, int]
 """Topic, value, key, partition: the order that `Producer.produce` takes."""
 
 DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
-CALL_SECONDS, RETRY_SECONDS = 10.0, 30.0
+CALL_SECONDS, RETRY_SECONDS, ABORT_SECONDS = 10.0, 30.0, 2.0
+ATTEMPTS = 3
+
+_REBALANCING = (KafkaError.ILLEGAL_GENERATION, KafkaError.REBALANCE_IN_PROGRESS)
 
 
 class Transactions:
     def __init__(self, kafka: KafkaSettings) -> None:
         # An id of its own, so that no two workers fence each other. The consumer group does the fencing.
         self._config = kafka.producer_config(DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.{uuid4().hex}"})
+        for name in ("message.timeout.ms", "delivery.timeout.ms"):  # meant for `produce`; the transaction's rules here
+            self._config.pop(name, None)
         self._topics = (kafka.topics.groups, kafka.topics.posteriors, kafka.topics.rejected, kafka.topics.effects)
         self._producer: Producer | None = None
 
@@ -35,27 +41,40 @@ class Transactions:
         return self._producer
 
     def commit(self, writes: list[Write], inputs: Inputs) -> None:
+        """A rebalance may overtake a commit. The partitions are still this worker's, so it need not restore."""
         producer = self.open()
-        # 1. Begin. Everything has been computed already, so the transaction is short.
-        producer.begin_transaction()
-        # 2. Queue the state and the outputs.
-        for write in writes:
-            while True:
-                try:
-                    producer.produce(*write)
-                    break
-                except BufferError:
-                    producer.poll(0.01)
-        # 3. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
-        _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.membership())
-        # 4. Commit, which first waits for every record to be delivered.
-        _retrying(producer.commit_transaction)
+        for attempt in range(1, ATTEMPTS + 1):
+            try:
+                return _transact(producer, writes, inputs)
+            except KafkaException as error:
+                if error.args[0].code() not in _REBALANCING or attempt == ATTEMPTS:
+                    raise
+            _retrying(producer.abort_transaction)
 
     def abandon(self) -> None:
         """After any failure. Whether the transaction committed is left for the restore to find out."""
         if self._producer is not None:
-            self._producer.purge()
-            self._producer = None
+            producer, self._producer = self._producer, None
+            with suppress(KafkaException):  # left open, it holds up every reader until it times out
+                producer.abort_transaction(ABORT_SECONDS)
+            producer.purge()
+
+
+def _transact(producer: Producer, writes: list[Write], inputs: Inputs) -> None:
+    # 1. Begin. Everything has been computed already, so the transaction is short.
+    producer.begin_transaction()
+    # 2. Queue the state and the outputs.
+    for write in writes:
+        while True:
+            try:
+                producer.produce(*write)
+                break
+            except BufferError:
+                producer.poll(0.01)
+    # 3. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
+    _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.group.proof())
+    # 4. Commit, which first waits for every record to be delivered.
+    _retrying(producer.commit_transaction)
 
 
 def _retrying(call: Callable[..., Any], *arguments: Any) -> None:

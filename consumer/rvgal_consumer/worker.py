@@ -2,15 +2,17 @@
 
 import gc
 import time
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, closing, suppress
 
 import structlog
 from confluent_kafka import KafkaException, Message
 
 from rvgal_consumer.checkpoint import Checkpointer
+from rvgal_consumer.deployment import Deployment
+from rvgal_consumer.failures import Interrupted, raise_if_hopeless
 from rvgal_consumer.health import Health
-from rvgal_consumer.inputs import Inputs, Interrupted, Position, raise_if_hopeless
+from rvgal_consumer.inputs import Inputs
 from rvgal_consumer.intake import Intake, Work
 from rvgal_consumer.metrics import Metrics
 from rvgal_consumer.options import WorkerOptions
@@ -23,16 +25,14 @@ from rvgal_kernels.anchor import SETTLED_ERROR
 from rvgal_schemas.client import KafkaSettings, describe_error
 from rvgal_schemas.client_errors import Unreachable
 from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import end_offsets
 from rvgal_schemas.model import ModelSpec
 from rvgal_schemas.outputs import Posterior
-from rvgal_schemas.topics import check_state_topics, require_topics
 
 log = structlog.get_logger("rvgal.worker")
 
 LONGEST_REVISIT_SECONDS = 10.0
 PEER_WAIT_SECONDS = 0.02
-IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.2, 5.0
+IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
 LOGGED_REJECTIONS = 5
 
@@ -43,11 +43,10 @@ class Worker:
         self.device = require_device(options.device)
         self.health, self.metrics = Health(), Metrics(list(specs), options.max_series)
         self._stopping = False
-        self.partition_count = check_state_topics(kafka)
-        require_topics(kafka, kafka.topics.rejected, kafka.topics.effects)
-        self.intake, self.transactions = Intake(kafka, self.partition_count), Transactions(kafka)
+        self.deployment = Deployment(kafka)
+        self.intake, self.transactions = Intake(kafka, self.deployment.partition_count), Transactions(kafka)
         self.models = self._empty_models()
-        self._failed_commits = 0
+        self._failed_commits, self._rolled_back = 0, False
         self._next_idle_check = self._next_upkeep = 0.0
 
     def _empty_models(self) -> dict[str, LiveModel]:
@@ -63,11 +62,12 @@ class Worker:
         with ExitStack() as stack:
             self.inputs = stack.enter_context(closing(Inputs(self.kafka)))
             self.checkpoints = stack.enter_context(closing(Checkpoints(self.kafka)))
-            self.checkpointer = Checkpointer(self.kafka, self.partition_count, self.checkpoints)
+            self.checkpointer = Checkpointer(self.kafka, self.deployment.partition_count, self.checkpoints)
+            stack.callback(self._set_ready, False)
             while not self._stopping:
-                self.health.beat()
                 try:
-                    if self.inputs.partitions.restoring:
+                    self._follow_group()
+                    if self.inputs.restoring:
                         self._restore()
                     else:
                         self._step()
@@ -75,15 +75,21 @@ class Worker:
                     self._roll_back(error)
         log.info("stopped")
 
-    def _step(self) -> None:
-        messages = self.inputs.poll(self.options.batch_records, self._patience())
-        started = time.monotonic()
+    def _follow_group(self) -> None:
+        """The only place where partitions come and go."""
+        self.health.beat()
+        self.inputs.group.poll()
         self._release_partitions()
+        self._set_ready(self.inputs.group.joined and not self.inputs.restoring)
+
+    def _step(self) -> None:
+        messages = self.inputs.read(self.options.batch_records, self._patience())
+        started = time.monotonic()
         self.checkpoints.follow()
         fold_fresh_shares(self.models, self.checkpoints)
-        # A poll can span a rebalance; what it brought for a partition that has gone is another worker's.
-        running = self.inputs.partitions.running
-        messages = [message for message in messages if message.partition() in running]
+        if messages:
+            self.deployment.check_partition_count()
+            self._refuse_second_group()
         work = self.intake.take(self.models, messages)
         for name, model in self.models.items():
             if model.spec.window is not None and not work.records[name]:
@@ -120,7 +126,7 @@ class Worker:
             model.revisits.run(SETTLED_ERROR, deadline)
 
     def _commit(self, work: Work, messages: list[Message], started: float) -> None:
-        running = self.inputs.partitions.running
+        running = self.inputs.running
         state, published = self.checkpointer.writes(self.models, running)
         if not (work.writes or state):
             return
@@ -152,66 +158,66 @@ class Worker:
         log.debug("committed", records=len(messages), seconds=round(seconds, 4))
 
     def _upkeep(self, idle: bool) -> None:
-        now, partitions = time.monotonic(), self.inputs.partitions
-        if partitions.joined and not partitions.restoring:
-            self._set_ready(True)
-        for partition in partitions.running:
+        now = time.monotonic()
+        for partition in self.inputs.running:
             self.metrics.lag.labels(partition).set(self.inputs.lag(partition))
         if now > self._next_upkeep:
-            self._next_upkeep = now + UPKEEP_SECONDS
-            self.checkpointer.refuse_second_group(partitions.running)
+            self._refuse_second_group()
+            with suppress(Unreachable):  # nothing is uncommitted, so an outage need not cost a restore
+                self.deployment.check_topics()
+            self._next_upkeep = time.monotonic() + UPKEEP_SECONDS
         if self.options.exit_when_idle and idle and now > self._next_idle_check and self._is_done():
             log.info("idle and settled")
             self.stop()
 
+    def _refuse_second_group(self) -> None:
+        if group := self.checkpointer.other_writer(self.inputs.running):
+            raise self.deployment.second_group(group)
+
     def _is_done(self) -> bool:
         """The whole deployment must be done, since this worker's terms depend on the others'."""
-        partitions = self.inputs.partitions
-        if not partitions.joined or partitions.restoring or self._patience() == 0:
+        if not self.inputs.group.joined or self._patience() == 0:
             return False
         self._next_idle_check = time.monotonic() + IDLE_CHECK_SECONDS
-        ends = end_offsets(self.kafka, self.kafka.topics.observations, range(self.partition_count))
-        log_end = end_offsets(self.kafka, self.kafka.topics.posteriors, [0])
-        if not self.checkpoints.has_passed(log_end) or self.checkpoints.fresh:
+        deployment, topics = self.deployment, self.kafka.topics
+        ends = deployment.end_offsets(topics.observations, range(deployment.partition_count))
+        if not self.checkpoints.has_passed(deployment.end_offsets(topics.posteriors, [0])):
             return False
         return self.checkpointer.all_published(self.models, ends)
 
     def _restore(self) -> None:
-        """Restore the new partitions, polling all the while. If any is taken away meanwhile, begin again."""
-        self._set_ready(False)
-        self._release_partitions()
-        state, started = self.inputs.partitions, time.monotonic()
-        wanted = set(state.restoring)
-        self.inputs.hold()
+        """Restore the new partitions, following the group all the while. If one is taken away, begin again."""
+        started = time.monotonic()
+        if self._rolled_back:
+            self.deployment.reconnect()
+        self.deployment.check_topics()
         self.transactions.open()
-        if check_state_topics(self.kafka) != self.partition_count:
-            raise RvgalError(f"The partitions of {self.kafka.topics.observations} have changed. Restart to learn more.")
-        steps: Generator[None, None, dict[int, int]] = restore(
-            self.kafka, self.options, self.models, self.inputs, self.checkpoints, wanted, self.partition_count
-        )
+        self._rolled_back, self._next_upkeep = False, started + UPKEEP_SECONDS
+        wanted = set(self.inputs.restoring)
+        steps = restore(self.deployment, self.options, self.models, self.inputs, self.checkpoints, wanted)
         with closing(steps):
             try:
-                while not (self._stopping or state.taken_away & wanted):
+                while not (self._stopping or self.inputs.taken_away & wanted):
+                    self._release_partitions()  # or their new owners' shares would be passed over
                     next(steps)
                     self.health.beat()
-                    for message in reversed(self.inputs.poll(self.options.batch_records, 0)):  # fetched before the hold
-                        if position := state.running.get(message.partition() or 0):
-                            position.next_offset = message.offset() or 0
+                    self.inputs.group.poll()
+                    if time.monotonic() > self._next_upkeep:
+                        self._next_upkeep += UPKEEP_SECONDS
+                        log.info("still restoring", partitions=sorted(wanted))
             except StopIteration as end:
-                state.running |= {partition: Position(offset, offset) for partition, offset in end.value.items()}
-                state.restoring -= wanted
+                self.inputs.start(end.value)
             else:
-                state.taken_away |= wanted
+                self.inputs.taken_away |= wanted  # drops the rows loaded so far
                 return
         self.checkpointer.forget_published()
         for model in self.models.values():
             model.posteriors.changed.update(model.posteriors.index.values())
-        self.inputs.proceed()
         self.metrics.restores.inc()
         self.metrics.restore_duration.observe(time.monotonic() - started)
 
     def _release_partitions(self) -> None:
-        taken_away = self.inputs.partitions.taken_away
+        taken_away = self.inputs.taken_away
         for partition in taken_away:
             for model in self.models.values():
                 model.release(partition)
@@ -221,7 +227,6 @@ class Worker:
             published = self.metrics.posteriors.published.items()
             kept = {place: each for place, each in published if self.checkpointer.home(*place) not in taken_away}
             self.metrics.posteriors.published = kept
-            self.inputs.proceed()  # a restore that was cut short leaves the other partitions held
             taken_away.clear()
 
     def _roll_back(self, error: Exception) -> None:
@@ -233,15 +238,16 @@ class Worker:
         if self._failed_commits >= MOST_FAILED_COMMITS:
             raise RvgalError(f"{MOST_FAILED_COMMITS} commits in a row have failed. {cause}")
         log.warning("starting again from the stored state", cause=cause)
+        self._set_ready(False)
+        self.health.beat()
         self.transactions.abandon()
         self.inputs.start_over()
-        self.models = self._empty_models()
-        self.checkpoints.fresh = {key for key in self.checkpoints.latest if key.startswith("share/")}
+        self.models, self._rolled_back = self._empty_models(), True
+        self.checkpoints.refresh_shares()
         self.metrics.posteriors.published = {}
         self.metrics.lag.clear()
-        self._set_ready(False)
         gc.collect()
-        self.inputs.poll(1, 0.1 * (1 + self._failed_commits))  # hear of a rebalance before restoring in vain
+        time.sleep(0.1 * (1 + self._failed_commits))
 
     def _set_ready(self, ready: bool) -> None:
         self.health.ready = ready

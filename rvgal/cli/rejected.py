@@ -27,14 +27,10 @@ def command(model: str | None, reason: str | None, replay: bool, as_json: bool, 
     """List the records that workers could not use and that have not been replayed."""
     from rvgal.rejections import outstanding, replay_all
 
-    records = [
-        record
-        for record in outstanding(kafka)
-        if model in (None, record["model"]) and reason in (None, record["reason"])
-    ]
+    records = outstanding(kafka, model, reason)
     if replay:
         sent = replay_all(kafka, records)
-        cut = f" {len(records) - sent:,} were too large to keep whole; send them anew." if sent < len(records) else ""
+        cut = f" {len(records) - sent:,} are too large; send their rows anew." if sent < len(records) else ""
         click.echo(f"Replayed {sent:,} records.{cut}", err=True)
         return
     listed = records if as_json else deque(records, MOST_LISTED)

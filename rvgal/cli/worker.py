@@ -1,7 +1,6 @@
 """`rvgal worker`."""
 
 import gc
-import signal
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -48,27 +47,25 @@ def command(
     **settings: Any,
 ) -> None:
     """Keep models' posteriors up to date from Kafka. Run several to share the partitions."""
-    stop_signals, signalled = (signal.SIGTERM, signal.SIGINT), []
-    for number in stop_signals:  # torch takes seconds to load
-        signal.signal(number, lambda *_: signalled.append(True))
+    from rvgal_consumer.logs import configure_logging, is_readable
+    from rvgal_consumer.process import StopSignals, failures_logged
     from rvgal_schemas.model import load_models
 
-    specs = {name: override(spec) for name, spec in load_models(model).items()}
-    from rvgal_consumer.health import serve
-    from rvgal_consumer.logs import configure_logging
-    from rvgal_consumer.options import WorkerOptions
-    from rvgal_consumer.worker import Worker
-    from rvgal_kernels.devices import leave_cores_free
-
     configure_logging(log_level, log_format)
-    leave_cores_free(1)  # for librdkafka's threads
-    # A batch makes many short-lived lists and no cycles; collecting as often as usual doubles its cost.
-    gc.freeze()
-    gc.set_threshold(200_000)
-    worker = Worker(specs, kafka, WorkerOptions(**settings))
-    for number in stop_signals:
-        signal.signal(number, lambda *_: worker.stop())
-    if signalled:
-        return
-    with serve(metrics_host, metrics_port, worker.metrics.registry, worker.health) if metrics_port else nullcontext():
-        worker.run()
+    signals = StopSignals()  # before torch, which takes seconds to load
+    with nullcontext() if is_readable(log_format) else failures_logged():
+        specs = {name: override(spec) for name, spec in load_models(model).items()}
+        from rvgal_consumer.health import serve
+        from rvgal_consumer.options import WorkerOptions
+        from rvgal_consumer.worker import Worker
+        from rvgal_kernels.devices import leave_cores_free
+
+        leave_cores_free(1)  # for librdkafka's threads
+        # A batch makes many short-lived lists and no cycles; collecting as often as usual doubles its cost.
+        gc.freeze()
+        gc.set_threshold(200_000)
+        worker = Worker(specs, kafka, WorkerOptions(**settings))
+        signals.call(worker.stop)
+        registry = worker.metrics.registry
+        with serve(metrics_host, metrics_port, registry, worker.health) if metrics_port else nullcontext():
+            worker.run()

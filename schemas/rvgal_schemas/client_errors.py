@@ -39,6 +39,7 @@ _REMEDIES = {
     KafkaError.POLICY_VIOLATION: "Create the topics with the cluster's own tools; docs/kafka.md lists their settings.",
     KafkaError.NOT_ENOUGH_REPLICAS: "Bring the missing brokers back, or lower the topic's min.insync.replicas.",
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "Keep transaction.timeout.ms within the brokers' maximum.",
+    KafkaError.INCONSISTENT_GROUP_PROTOCOL: "Another program uses this consumer group. Choose another RVGAL_GROUP_ID.",
     KafkaError.INVALID_SESSION_TIMEOUT: "Keep session.timeout.ms within the brokers' limits.",
 }
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from typing import Any
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -33,10 +34,11 @@ _LEADER_MOVING = (
 
 def end_offsets(settings: KafkaSettings, topic: str, partitions: Iterable[int]) -> dict[int, int]:
     """High watermarks. The last stable offset would hide committed records behind another's open transaction."""
-    return _end_offsets(connected_admin(settings), topic, partitions)
+    return end_offsets_with(connected_admin(settings), topic, partitions)
 
 
-def _end_offsets(admin: AdminClient, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+def end_offsets_with(admin: AdminClient, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    """As `end_offsets`, on a connection that is already open."""
     latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
     request = {TopicPartition(topic, partition): latest for partition in partitions}
     if not request:
@@ -66,11 +68,11 @@ def read_to_end(
     wanted = list(range(count) if partitions is None else partitions)
     if absent := [partition for partition in wanted if partition not in range(count)]:
         raise RvgalError(f"{topic} has no partition {absent[0]}; it has {count}. Was it deleted and created again?")
-    ends = _end_offsets(admin, topic, wanted)
+    ends = end_offsets_with(admin, topic, wanted)
     unread = {partition: end for partition, end in ends.items() if end > 0}
     if not unread:
         return
-    with closing(_reader(settings)) as consumer:
+    with closing(Consumer(reader_config(settings, fetch_wait_max_ms=10))) as consumer:
         consumer.list_topics(topic, timeout=REQUEST_SECONDS)  # with its leaders unknown, an assignment backs off
         consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in unread])
         deadline = time.monotonic() + patience
@@ -95,20 +97,14 @@ def read_to_end(
             deadline = time.monotonic() + patience
 
 
-def _reader(settings: KafkaSettings) -> Consumer:
-    config = settings.consumer_config({"group.id": f"{settings.topic_prefix}.readers"})
-    # The user's values for these are meant for the worker's input.
-    config.pop("group.instance.id", None)
-    config.update(
-        {
-            "enable.partition.eof": True,
-            "auto.offset.reset": "earliest",
-            "fetch.wait.max.ms": 10,
-            "fetch.queue.backoff.ms": 10,
-            "fetch.error.backoff.ms": 50,
-        }
-    )
-    return Consumer(config)
+def reader_config(settings: KafkaSettings, **fixed: Any) -> dict[str, Any]:
+    """For a consumer that is told its partitions and joins no group. `fixed` has `_` for `.` in its names."""
+    prompt = {"fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10, "fetch.error.backoff.ms": 50}
+    config = settings.consumer_config({"group.id": f"{settings.topic_prefix}.readers", **prompt})
+    config.pop("group.instance.id", None)  # it names a worker in its group
+    config.update({"enable.partition.eof": True, "auto.offset.reset": "earliest"})
+    config.update({name.replace("_", "."): value for name, value in fixed.items()})
+    return config
 
 
 def _stalled(topic: str, unread: dict[int, int], patience: float) -> RvgalError:

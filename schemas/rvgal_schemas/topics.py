@@ -79,8 +79,12 @@ def require_topics(settings: KafkaSettings, *names: str) -> dict[str, int]:
 
 def check_state_topics(settings: KafkaSettings) -> int:
     """Return the number of input partitions, having checked that a worker's state is safe in these topics."""
+    return check_state_topics_with(connected_admin(settings), settings)
+
+
+def check_state_topics_with(admin: AdminClient, settings: KafkaSettings) -> int:
+    """As `check_state_topics`, on a connection that is already open."""
     topics = settings.topics
-    admin = connected_admin(settings)
     counts = require_topics_with(admin, settings, topics.observations, topics.groups, topics.posteriors)
     if counts[topics.observations] != counts[topics.groups]:
         raise RvgalError(
@@ -96,7 +100,10 @@ def check_state_topics(settings: KafkaSettings) -> int:
 
 def _is_in_process(admin: AdminClient, topic: str) -> bool:
     """librdkafka's in-process cluster has no topic settings to describe."""
-    return str(admin.list_topics(topic, timeout=REQUEST_SECONDS).cluster_id).startswith("mockCluster")
+    try:
+        return str(admin.list_topics(topic, timeout=REQUEST_SECONDS).cluster_id).startswith("mockCluster")
+    except KafkaException as error:
+        raise request_failure(f"Cannot look up the topic {topic}", error) from None
 
 
 def _require_compacted(admin: AdminClient, name: str) -> None:

@@ -1,0 +1,78 @@
+"""This worker's place in the consumer group, which hands out partitions and fences those who have lost them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import structlog
+from confluent_kafka import Consumer, TopicPartition
+
+from rvgal_consumer.failures import Interrupted, note_consumer_error
+from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings
+
+log = structlog.get_logger("rvgal.worker")
+
+DEFAULTS = {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 500}
+REQUIRED = {"group.protocol": "classic", "partition.assignment.strategy": "cooperative-sticky"}
+
+Listener = Callable[[set[int]], None]
+
+
+class Membership:
+    """A consumer that fetches nothing.
+
+    librdkafka pauses and repositions a group consumer's partitions at every rebalance, even in the middle of a
+    batch. With the records read by another consumer, partitions change hands only in `poll`, between batches.
+    """
+
+    def __init__(self, kafka: KafkaSettings, on_gain: Listener, on_loss: Listener) -> None:
+        self._topic, self._on_gain, self._on_loss = kafka.topics.observations, on_gain, on_loss
+        self._member: str | None = None
+        self._consumer = Consumer(kafka.consumer_config(DEFAULTS, REQUIRED))
+        self._consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
+
+    @property
+    def joined(self) -> bool:
+        return bool(self._member)
+
+    def poll(self, timeout: float = 0) -> None:
+        for message in self._consumer.consume(100, timeout):
+            if error := message.error():
+                note_consumer_error(error)
+
+    def _assigned(self, consumer: Consumer, places: list[TopicPartition]) -> None:
+        self._member = consumer.memberid()
+        consumer.incremental_assign([])
+        if places:
+            log.info("assigned", partitions=[place.partition for place in places])
+            self._on_gain({place.partition for place in places})
+
+    def _revoked(self, consumer: Consumer, places: list[TopicPartition], event: str = "revoked") -> None:
+        """Every batch is committed before the next poll, so there is nothing to save."""
+        consumer.incremental_unassign([])
+        if places:
+            log.info(event, partitions=[place.partition for place in places])
+            self._on_loss({place.partition for place in places})
+
+    def _lost(self, consumer: Consumer, places: list[TopicPartition]) -> None:
+        self._member = None
+        self._revoked(consumer, places, "lost")
+
+    def await_pending_commits(self, partitions: set[int]) -> dict[int, int]:
+        """The group's offsets. Kafka answers only once no earlier owner's transaction can still change them."""
+        places = [TopicPartition(self._topic, partition) for partition in partitions]
+        answers = self._consumer.committed(places, REQUEST_SECONDS)
+        for place in answers:
+            if place.error:
+                note_consumer_error(place.error)
+                raise Interrupted(f"the group's offset is not known yet ({place.error.name()})")
+        return {place.partition: place.offset for place in answers}
+
+    def proof(self) -> Any:
+        """The proof of ownership that a commit carries. Kafka would not check one that names no member."""
+        metadata = self._consumer.consumer_group_metadata()
+        if not self._member or self._consumer.memberid() != self._member:
+            raise Interrupted("this worker is no longer in the consumer group")
+        return metadata
+
+    def close(self) -> None:
+        self._consumer.close()
