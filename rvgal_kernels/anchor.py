@@ -34,8 +34,6 @@ class Anchor(Batched):
     spread: Tensor  # [B]: expectations by cubature, or else at the mean alone
     bend: Tensor  # [B]: how far the log posterior is from quadratic, as a gradient in sds
     skew: Tensor  # [B, d]: the same, parameter by parameter
-    correction: Tensor  # [B]: sds by which cubature moves the mean
-    travel: Tensor  # [B]: sds moved since the last three were measured
     node_error: Tensor  # [B]: sds by which a finer rule would move the mean
 
     @classmethod
@@ -45,7 +43,7 @@ class Anchor(Batched):
         zeros = normal.mean.new_zeros(count)
         levels = torch.zeros(count, len(structure.integrated), dtype=torch.int64)
         spread, skew = torch.zeros(count, dtype=torch.bool), torch.zeros_like(normal.mean)
-        measures = [zeros + MOST_BEND, skew, zeros + 1, zeros + torch.inf, zeros]
+        measures = [zeros + MOST_BEND, skew, zeros]
         return cls(*normal.fields(), *[levels, spread, *measures])
 
     @property
@@ -96,11 +94,11 @@ def expected_error(anchor: Normal, bend: Tensor, posterior: Normal) -> Tensor:
     """[B]: by how many sds recomputing the terms under `posterior` is expected to move it.
 
     Terms are exact to second order, so the error is the third derivative (`bend`) times the move squared, plus
-    its first-order effect through the covariance.
+    its effect through the covariance. An sd's relative error is of first order in the move, and counts half.
     """
     move = posterior.distance(anchor.mean)
     ratios = anchor.precision_ratios(posterior.precision).clamp_min(1e-12)
     growth = torch.maximum(ratios[:, -1], 1 / ratios[:, 0]) - 1
-    estimate = bend.clamp(LEAST_BEND, MOST_BEND) * (move**2 + move / 2 + growth) / 1.5
+    estimate = bend.clamp(LEAST_BEND, MOST_BEND) * torch.maximum(move**2 + growth, move / 2) / 1.5
     guard = SETTLED_ERROR * torch.maximum(move / LONGEST_SETTLED_MOVE, growth / LARGEST_SETTLED_GROWTH)
     return torch.maximum(estimate, guard).nan_to_num(torch.inf, torch.inf)

@@ -12,6 +12,18 @@ Steps: TypeAlias = Generator[None, None, Result]
 """A long computation that pauses after each block, so that its caller can keep to a time budget."""
 
 
+def without_autograd(steps: Steps[Result]) -> Steps[Result]:
+    """Skips autograd's bookkeeping, a good part of a small operation's cost. The results are read-only."""
+    while True:
+        try:
+            with torch.inference_mode():
+                next(steps)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+        yield
+
+
 def finish(steps: Steps[Result]) -> Result:
     try:
         while True:
@@ -39,6 +51,8 @@ class Batched:
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These members where `keep`, the other's elsewhere."""
+        if keep.shape[0] == 1:
+            return self if keep else other
         pairs = zip(self.fields(), other.fields(), strict=True)
         return type(self)(*(torch.where(keep.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in pairs))
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, compute_terms, expected_error
-from rvgal_kernels.batched import Batched, Steps, finish
+from rvgal_kernels.batched import Batched, Steps, finish, without_autograd
 from rvgal_kernels.crossed import collapse, level_precision
 from rvgal_kernels.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.groups import Groups
@@ -69,7 +69,7 @@ class Estimator:
         normal = Normal(prior.centre, prior.precision, root_of(prior.precision)[0]).take(copies)
         status = Status(
             copies.bool(),
-            copies.bool(),
+            ~copies.bool(),
             copies.double(),
             copies.double(),
             copies,
@@ -160,7 +160,9 @@ class Estimator:
         )
 
     def _terms(self, groups: Groups) -> Quadratic:
-        return finish(compute_terms(self.structure, groups, self.anchor, self.shards.parent)).quadratic
+        return finish(
+            without_autograd(compute_terms(self.structure, groups, self.anchor, self.shards.parent))
+        ).quadratic
 
     def _select(self, posteriors: Tensor) -> tuple[Tensor, Tensor]:
         """The shards of some posteriors, and which of those posteriors each belongs to."""
@@ -253,7 +255,7 @@ class Estimator:
         # Stale terms leave out some rows, so their estimate is only a place to start a search.
         anchor = anchor.moved_to(estimate.where(status.trusted & status.stale, anchor.normal))
         near = status.trusted & ~status.stale & ~status.apart
-        steps = settle(problem, anchor, estimate, near)
+        steps = without_autograd(settle(problem, anchor, estimate, near))
         return self._then_adopt(steps, posteriors, shards, torch.where(status.apart, status.news, -1))
 
     def _then_adopt(self, steps: Steps[Settled], posteriors: Tensor, shards: Tensor, answered: Tensor) -> Steps[None]:

@@ -15,7 +15,7 @@ from rvgal_kernels.structure import Structure
 MOST_STEPS = 200
 LONGEST_LOG_STEP = 1.5
 CLOSE_SDS = 1.0
-SHORTEST_STEP = 1e-4
+SHORTEST_SDS = 0.2
 HOPELESS_SDS = 100.0
 
 
@@ -26,6 +26,8 @@ def safe_fraction(structure: Structure, step: Tensor) -> Tensor:
 
 def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, int]]:
     """Move the `active` anchors to their Laplace approximations. Also counts the steps that were shortened."""
+    if not active.any():
+        return anchor, 0
     prior, held = problem.prior, bounded(problem.held.around(anchor.mean), problem.prior.precision)
     trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
     searched, result = active, anchor.normal
@@ -46,7 +48,8 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[A
         arrived = valid & (distance < CLOSE_SDS) & (safe == 1) & best_value.isfinite()
         mean = torch.where(arrived[:, None], newton.mean, best.centre)
         result = replace(newton, mean=mean).where(active, result)
-        active = active & ~arrived & (fraction >= SHORTEST_STEP * safe)
+        # When even a short step fails, the quadrature is too coarse to say which way is up.
+        active = active & ~arrived & (improved | (count == 0) | (fraction * distance > SHORTEST_SDS))
         shortened += int((active & (fraction < 1)).sum())
         trial = replace(trial, mean=best.centre + fraction[:, None] * step)
         if count == 0:  # a start that is hopeless, such as on an exponential's far side, may lose to the prior's mean

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.batched import finish
+from rvgal_kernels.batched import finish, without_autograd
 from rvgal_kernels.block import Block, Integral
 from rvgal_kernels.evaluate import rules_at, sum_groups
 from rvgal_kernels.gaussians import Normal, apply, root_of
@@ -55,7 +55,7 @@ def step(structure: Structure, settings: PaperSettings, q: Normal, group: Groups
     rules, integrate = (rules_at(structure, (0,)), Block.integrate) if settings.exact else ((sized,), importance_sample)
     for _ in range(parts):
         points = q.points(torch.randn(structure.size, settings.S, generator=generator, dtype=torch.float64))
-        sums = finish(sum_groups(structure, group, points, uniform, rules, integrate))
+        sums = finish(without_autograd(sum_groups(structure, group, points, uniform, rules, integrate)))
         q, whole = _update(q, sums.gradient.mean(1).cpu() / parts, sums.hessian.cpu() / parts)
         shortened += not whole
     return q, StepInfo(shortened, float(torch.cat(effective).mean()) if effective else settings.S_alpha)

@@ -11,8 +11,6 @@ from rvgal_kernels.gaussians import Quadratic
 from rvgal_kernels.groups import Groups
 from rvgal_kernels.structure import Structure
 
-SAMPLE_GROUPS, SMALLEST_SAMPLE_SHARE = 500, 1 / 16
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -37,13 +35,15 @@ class Problem:
     def pooled(self, terms: Terms, anchor: Anchor) -> Quadratic:
         return Quadratic(anchor.mean, self.pool(terms.quadratic.gradient), self.pool(terms.quadratic.precision))
 
-    def sample(self) -> tuple["Problem", Tensor]:
-        """A weighted sample of the groups, for rough work, and [B] which posteriors were thinned."""
-        posterior = self.parent[self.groups.owner]
-        counts = torch.bincount(posterior, minlength=len(self.prior)).double()
-        thinned = counts > 3 * SAMPLE_GROUPS
+    def group_counts(self) -> Tensor:
+        return torch.bincount(self.parent[self.groups.owner], minlength=len(self.prior))
+
+    def sample(self, fewest: int, share: float, most: float = torch.inf) -> tuple["Problem", Tensor]:
+        """A weighted sample of each posterior's groups, and [B] which had enough to be thinned."""
+        counts = self.group_counts().double()
+        thinned = counts > 3 * fewest
         if not thinned.any():
             return self, thinned
-        chance = torch.where(thinned, (SAMPLE_GROUPS / counts).clamp_min(SMALLEST_SAMPLE_SHARE), 1)[posterior]
-        chosen = torch.rand(len(posterior), generator=torch.Generator().manual_seed(0)) < chance
+        chance = torch.where(thinned, (share * counts).clamp(fewest, most) / counts, 1)[self.parent[self.groups.owner]]
+        chosen = torch.rand(len(chance), generator=torch.Generator().manual_seed(0)) < chance
         return replace(self, groups=replace(self.groups.take(chosen), weight=1 / chance[chosen])), thinned

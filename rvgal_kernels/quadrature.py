@@ -15,7 +15,7 @@ from rvgal_kernels.small_matrices import covariance_root, dot, times, transposed
 
 MOST_MODE_STEPS = 60
 # In conditional sds. The step that passes this test is still taken, and quadrature forgives the rest.
-MODE_TOLERANCE = 0.1
+MODE_TOLERANCE = 0.25
 FIRST_REACH = 3.0
 STEPS_BETWEEN_DEVICE_CHECKS = 4
 

@@ -9,20 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.anchor import MOST_BEND, SETTLED_ERROR, Anchor, Terms, expected_error
+from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, expected_error
 from rvgal_kernels.batched import Steps
 from rvgal_kernels.gaussians import Normal, Quadratic, apply, maximise, root_of
 from rvgal_kernels.held import curves_down
 from rvgal_kernels.mode_search import find_mode, safe_fraction
-from rvgal_kernels.node_choice import choose_nodes
+from rvgal_kernels.node_choice import choose_nodes, free_level
+from rvgal_kernels.point_choice import choose_points, measure_bend
 from rvgal_kernels.problem import Problem
-from rvgal_kernels.rules import cubature
 
-MOST_PASSES = 150
+MOST_PASSES, MOST_NODE_CHECKS = 150, 4
 NEAR_SDS = 3.0
-# Cubature is dropped once it moves the mean less than this, and is measured again after this much travel.
-NEGLIGIBLE_CORRECTION, LONGEST_TRAVEL = 0.015, 30.0
-LEAST_PRIOR_DOMINANCE = 100.0
 # One step changes the precision along any axis by at most these factors, and the mean by at most this many sds.
 LEAST_RATIO, MOST_RATIO, LONGEST_STEP = 0.25, 16.0, 5.0
 # Cubature blurs the objective, so only a clear fall undoes a step.
@@ -40,37 +37,29 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
     """Start from the current `estimate` where it is `trusted` [B] and near, and otherwise from the old anchor."""
     far = ~trusted | (estimate.distance(anchor.mean) > NEAR_SDS)
     moved = anchor.moved_to(anchor.normal.where(far, estimate))
-    sample, thinned = problem.sample()
-    moved, shortened = yield from find_mode(sample, moved, far)
+    sample, thinned = problem.sample(fewest=500, share=1 / 16)
+    levels = torch.where(far[:, None], moved.levels.clamp_min(free_level(sample)), moved.levels)
+    moved, shortened = yield from find_mode(sample, replace(moved, levels=levels), far)
     checking, searching = torch.ones_like(far), far & thinned
-    for _ in range(4):
-        moved, shift = yield from choose_nodes(sample, moved, checking)
-        searching = searching | (shift > 0.1)
-        if not searching.any():
-            break
-        before = moved.mean
-        moved, more = yield from find_mode(problem, moved, searching)
+    for _ in range(MOST_NODE_CHECKS):
+        checked, terms = yield from choose_nodes(sample, moved, checking)
+        searching |= (checked.levels > moved.levels).any(-1) & thinned
+        if terms is not None and (polishing := checking & far & ~thinned).any():
+            newton, valid = maximise(terms + problem.held, problem.prior)  # a step that costs no evaluation
+            close = valid & (newton.distance(checked.mean) < 1)
+            checked = checked.moved_to(newton.where(polishing & close, checked.normal))
+            searching |= polishing & ~close
+        moved, more = yield from find_mode(problem, checked, searching)
         shortened += more
-        checking = ((moved.mean - before) * problem.structure.is_log).abs().amax(-1) > 0.1
+        checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > 0.15
         searching = torch.zeros_like(far)
         if not checking.any():
             break
-    found = yield from _iterate(problem, _choose_points(problem, anchor, moved))
+    found = yield from _iterate(problem, *(yield from choose_points(problem, moved)))
     return found._replace(shortened=found.shortened + shortened)
 
 
-def _choose_points(problem: Problem, old: Anchor, new: Anchor) -> Anchor:
-    """Departures from a Gaussian shrink with the posterior's width, so carry the last measurements over."""
-    shrink = old.normal.precision_ratios(new.precision)[:, 0].clamp_min(1e-12).rsqrt()
-    correction, bend = old.correction * shrink, old.bend * shrink
-    travel = old.travel + new.normal.distance(old.mean)
-    # A direction that the prior still holds is wide, and the first row to inform it will bend it.
-    informed = new.normal.precision_ratios(problem.prior.precision)[:, -1] < 1 / LEAST_PRIOR_DOMINANCE
-    tight = informed & (correction < NEGLIGIBLE_CORRECTION) & (bend < 0.2) & (travel < LONGEST_TRAVEL)
-    return replace(new, spread=~tight, correction=correction, bend=bend, skew=old.skew * shrink[:, None], travel=travel)
-
-
-def _iterate(problem: Problem, trial: Anchor) -> Steps[Settled]:
+def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor) -> Steps[Settled]:
     """Damped natural-gradient steps: each is an R-VGAL update with all the groups at once."""
     base, count = problem.prior + problem.held, len(trial)
     anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
@@ -80,13 +69,14 @@ def _iterate(problem: Problem, trial: Anchor) -> Steps[Settled]:
     leashed = ~curves_down(problem.held, problem.prior.precision)
     for _ in range(MOST_PASSES):
         terms = yield from problem.terms(trial, active)
+        terms.quadratic.gradient.add_(extra_gradient)
         objective = problem.pool(terms.value) + origin.value(trial.mean) + trial.root.diagonal(0, -2, -1).log().sum(-1)
         objective -= 0.5 * trial.spread * ((base.precision @ trial.root) * trial.root).sum((-1, -2))
         finite = problem.pooled(terms, trial).is_finite() & objective.isfinite()
         accepted = active & finite & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
         best = torch.where(accepted, objective, best)
         unstarted = ~best.isfinite()
-        anchor = _measured(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
+        anchor = measure_bend(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
         kept = terms.quadratic.where(accepted[problem.parent], kept)
 
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
@@ -131,22 +121,3 @@ def _advance(problem: Problem, normal: Normal, step: Tensor, logs: Tensor, axes:
     root, valid = root_of(precision)
     mean = normal.mean + move * safe_fraction(problem.structure, move)[:, None]
     return Normal(mean, precision, root).where(valid, normal)
-
-
-def _measured(problem: Problem, anchor: Anchor, terms: Terms) -> Anchor:
-    """Read off the cubature points how far the gradient is from linear."""
-    if not anchor.spread.any():
-        return anchor
-    rule, mean = cubature(problem.structure.size), problem.pooled(terms, anchor)
-    offsets = (anchor.root @ rule.nodes).mT
-    surplus = problem.pool(terms.point_gradients) - mean.gradient[:, None] + offsets @ mean.precision
-    standardised = surplus @ anchor.root / problem.share[:, None, None]  # as if all the groups were at hand
-    skew = (rule.weights @ (standardised @ anchor.root.mT).square() / anchor.root.square().sum(-1)).sqrt()
-    measured = replace(
-        anchor,
-        bend=(standardised.square().sum(-1) @ rule.weights).sqrt().nan_to_num(MOST_BEND, MOST_BEND),
-        skew=skew.nan_to_num(MOST_BEND, MOST_BEND),
-        correction=standardised[:, 0].norm(dim=-1),
-        travel=torch.zeros_like(anchor.travel),
-    )
-    return measured.where(anchor.spread, anchor)

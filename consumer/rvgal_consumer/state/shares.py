@@ -17,7 +17,7 @@ from rvgal_schemas.design import level_code
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.model import ModelSpec
 
-MEASURES = ("bend", "skew", "correction", "travel", "node_error")
+MEASURES = ("bend", "skew", "node_error")
 
 
 def keying(spec: ModelSpec) -> str:
