@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from io import StringIO
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -15,7 +16,11 @@ from rvgal_schemas.keys import posterior_name
 
 def plain(value: str, style: str = "") -> Text:
     """Users' text as text: no markup, and no control characters for the terminal to obey."""
-    return Text("".join(each if each.isprintable() else repr(each)[1:-1] for each in value), style)
+    return Text(_printable(value), style)
+
+
+def _printable(value: str) -> str:
+    return value if value.isprintable() else "".join(each if each.isprintable() else repr(each)[1:-1] for each in value)
 
 
 def to_precision(value: float, sd: float) -> str:
@@ -37,12 +42,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
     return made
 
 
+def long_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> str:
+    """One line a row, never folded. Rich would take minutes over 100,000 rows."""
+    columns = []
+    for index, column in enumerate(zip(header, *rows, strict=True)):
+        cells = [(text, cell_len(text)) for text in map(_printable, column)]
+        width = max(length for _, length in cells)
+        gaps = ((text, " " * (width - length)) for text, length in cells)
+        columns.append([text + gap if index < text_columns else gap + text for text, gap in gaps])
+    return "\n".join(map("   ".join, zip(*columns, strict=True)))
+
+
 def state(summary: Summary) -> str:
     return "one pass" if summary._record["method"] == "paper" else "settled" if summary.settled else "not settled"
 
 
 def posterior_view(summary: Summary) -> RenderableType:
-    counts = f"{summary.groups:,} groups, {summary.observations:,} observations, {state(summary)}"
+    counts = f"{counted(summary.groups, 'group')}, {counted(summary.observations, 'observation')}, {state(summary)}"
     rows = [(name, *(to_precision(value, values[1]) for value in values)) for name, *values in summary.parameters]
     findings = [
         plain(f"Warning: {found['message']}", "yellow") if found["warning"] else plain(found["message"], "dim")
@@ -56,6 +72,8 @@ def posterior_view(summary: Summary) -> RenderableType:
 
 
 def listing_view(summaries: Sequence[Summary]) -> RenderableType:
+    if not summaries:
+        return plain("No posteriors yet. One appears once `rvgal worker` has read some rows.")
     rows = [
         (each.model, each.by, state(each), f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings)))
         for each in summaries

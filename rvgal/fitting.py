@@ -33,6 +33,8 @@ def fit_file(data: Any, spec: ModelSpec, options: ReadOptions, device: str, trac
 
 def _in_steps(spec: ModelSpec, chunk: Chunk) -> list[Chunk]:
     """Whole groups in order of appearance, in about equal steps."""
+    if spec.window is not None or chunk.columns.count > spec.limits.kept_rows:
+        return [chunk]  # which rows expire or freeze may depend on the steps, and a trace must not change the fit
     places: dict[str, int] = {}
     member = np.array([places.setdefault(name, len(places)) for name in group_names(spec, chunk)])
     step = member * TRACE_STEPS // len(places)

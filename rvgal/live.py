@@ -1,7 +1,8 @@
 """Reading what workers have published. Needs no torch."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+import unicodedata
+from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
 from functools import lru_cache
 
 from rvgal.summary import Summary
@@ -18,23 +19,37 @@ class NotPublished(RvgalError):
     """There is no such posterior, or none yet."""
 
 
-def read_posterior(name: str, *, by: str = "", kafka: KafkaSettings | None = None) -> Summary:
+def read_posterior(name: str, *, by: str | int = "", kafka: KafkaSettings | None = None) -> Summary:
     """The latest committed posterior of a running model. `kafka` defaults to the `RVGAL_*` variables."""
-    summaries = Published(kafka or KafkaSettings.from_env()).summaries(name)
-    return next(each for each in summaries if each.by == choose_by(name, by, [each.by for each in summaries]))
+    summaries = {each.by: each for each in Published(kafka or KafkaSettings.from_env()).summaries(name)}
+    return summaries[choose_by(name, by, summaries)]
 
 
-def choose_by(model: str, by: object, values: Iterable[str]) -> str:
+def label(value: object) -> str:
+    """A group, id or `by` value as it is read from data, where 7.0 is "7"."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
+    from rvgal_producer.tables.labels import as_text  # loads Arrow, which `show` can do without
+    from rvgal_producer.tables.table import BadCell
+
+    with suppress(BadCell):
+        return as_text(value)
+    raise RvgalError(f"A group, id or `by` value is text or a number, not a {type(value).__name__}. Give one.")
+
+
+def choose_by(model: str, by: object, values: Collection[str]) -> str:
     """Check that a posterior exists for this value of the `by` column."""
-    wanted, values = str(by), sorted(values)
-    if wanted in values:
+    if (wanted := label(by)) in values:
         return wanted
+    values = sorted(values)
     if values == [""]:
         raise RvgalError(f"The model {model!r} has a single posterior. Leave out `by`.")
     listed = ", ".join(map(repr, values[:10])) + (", ..." if len(values) > 10 else "")
+    if not values:
+        raise NotPublished(f"The model {model!r} has no posterior yet. One appears with its first rows.")
     if not wanted:
-        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed or 'none yet'}. Choose with `by`.")
-    raise NotPublished(f"The model {model!r} has no posterior for {wanted!r}. It has: {listed or 'none yet'}.")
+        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed}. Choose one with `by`.")
+    raise NotPublished(f"The model {model!r} has no posterior for {wanted!r}. It has: {listed}.")
 
 
 @lru_cache(maxsize=64)

@@ -13,14 +13,16 @@ import numpy as np
 
 from rvgal import saving
 from rvgal.batching import as_batch, group_names, join_chunks, withdrawal
-from rvgal.live import Published, choose_by
+from rvgal.display import counted
+from rvgal.live import Published, choose_by, label
+from rvgal.refusals import foresee_refusals
 from rvgal.summary import Summary
 from rvgal_consumer.state import answers
 from rvgal_consumer.state.batch import Batch, group_name, split_name
 from rvgal_consumer.state.layout import require_device
 from rvgal_consumer.state.live_model import LiveModel, Outcome
 from rvgal_consumer.state.shares import fold_shares
-from rvgal_consumer.state.summary import extend_history, summarise
+from rvgal_consumer.state.summary import MOST_POINTS, extend_history, summarise
 from rvgal_consumer.stored_rows import RowLoader
 from rvgal_producer.tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
 from rvgal_producer.tables.options import DEFAULT_OPTIONS
@@ -43,10 +45,10 @@ class Model:
 
     def __init__(self, model: Path | ModelSpec, *, device: str = "auto") -> None:
         """Start from a model file. `device` is auto, cpu or cuda."""
-        self.spec = model if isinstance(model, ModelSpec) else load_model(model)
-        self._live = LiveModel(self.spec, require_device(device))
+        self._spec = model if isinstance(model, ModelSpec) else load_model(model)
+        self._live = LiveModel(self._spec, require_device(device))
         self._histories: dict[str, list[Point]] = {}
-        if not self.spec.by:
+        if not self._spec.by:
             self._live.shards_for(["-"], np.zeros(1, np.int64))  # before any rows, the posterior is the prior
 
     @classmethod
@@ -69,7 +71,7 @@ class Model:
         kafka = kafka or KafkaSettings.from_env()
         published, topic = Published(kafka), kafka.topics.groups
         model = cls(published.spec(name), device=device)
-        model._live = live = LiveModel(model.spec, require_device(device), owned=())
+        model._live = live = LiveModel(model._spec, require_device(device), owned=())
         keys = [key for key in published.latest if key.startswith("share/") and key.split("/")[2] == name]
         fold_shares(live, [read_stored(SHARE, key, published.latest[key]) for key in keys])
         loader, messages = RowLoader({name: live}), read_to_end(kafka, topic)
@@ -77,7 +79,7 @@ class Model:
             loader.load(part)
         loader.finish(set(range(require_topics(kafka, topic)[topic])), exact=False)
         live.settle()
-        model._histories = {by: published.history(model.spec, by) for by in live.posteriors.index}
+        model._histories = {by: published.history(model._spec, by) for by in live.posteriors.index}
         return model
 
     @classmethod
@@ -88,30 +90,39 @@ class Model:
         model._live, model._histories = live, histories
         return model
 
+    def __repr__(self) -> str:
+        return f"<rvgal.Model {self._spec.name}: {self._spec.formula}, {self._spec.family}>"
+
+    def to_toml(self) -> str:
+        """The model file, for a worker and its producers. It holds the priors, not the posterior."""
+        return self._spec.to_toml()
+
     def save(self, path: Path) -> None:
-        """Write everything, the kept rows too, so that a loaded copy goes on exactly as this one would."""
+        """Write everything, the kept rows too, so that a loaded copy goes on as this one would."""
         saving.save(path, self._live, self._histories)
 
     def update(self, data: Any, *, id: str | int | None = None, options: ReadOptions = DEFAULT_OPTIONS) -> Self:
-        """Add rows and settle. Rows of a known group join it; rows with a known `id`, or row id, replace the old."""
-        if id is not None and self.spec.row_id:
-            raise RvgalError(f"Each row takes its id from the column {self.spec.row_id!r}. Leave out the id.")
+        """Add rows and settle. Rows of a known group join it; rows with a known `id`, or row id, replace the old.
+
+        An update that is refused changes nothing, unless its error says what was added.
+        """
+        if id is not None and self._spec.row_id:
+            raise RvgalError(f"Each row takes its id from the column {self._spec.row_id!r}. Leave out the id.")
         chunk = join_chunks(list(self._read(data, options)))
-        self._absorb([chunk] if chunk else [], None if id is None else str(id))
+        self._absorb([chunk] if chunk else [], None if id is None else label(id))
         return self
 
     def forget(self, group: str | int, *, record: str | int | None = None, by: str | int = "") -> Self:
         """Withdraw a whole group, or its rows with this id, and settle."""
-        name = group_name(choose_by(self.spec.name, by, self.by_values), str(group))
+        name = group_name(choose_by(self._spec.name, by, self.by_values), label(group))
         before = self._live.store.row_count
-        for rejection in self._apply(
-            withdrawal(self.spec, name, None if record is None else str(record))
-        ).rejections.values():
+        outcome = self._apply(withdrawal(self._spec, name, None if record is None else label(record)))
+        self._settle()
+        for rejection in outcome.rejections.values():
             raise RvgalError(f"Group {group!r}: {rejection.message}")
         if self._live.store.row_count == before:
             what = f"The group {group!r} has no rows" + ("" if record is None else f" with the id {record!r}")
             warnings.warn(f"{what}, so nothing was withdrawn.", DataWarning, stacklevel=2)
-        self._settle()
         return self
 
     @property
@@ -119,22 +130,33 @@ class Model:
         """The values of the `by` column that have a posterior; `[""]` for a model without `by`."""
         return sorted(self._live.posteriors.index)
 
-    def summary(self, by: str | int = "") -> Summary:
+    def summary(self, *, by: str | int = "") -> Summary:
+        """The posterior as it stands. Later updates leave the result alone."""
         record = summarise(self._live.posteriors, self._index(by))
-        return Summary(self.spec, record, self._histories.get(record["by"], ()))
+        return Summary(self._spec, record, self._histories.get(record["by"], ()))
 
     def effects(self, *groups: str | int, by: str | int = "") -> list[dict[str, Any]]:
-        """Random effects of the named groups, or of all kept ones: factor, group, term, mean, sd and mode."""
-        self._refuse_paper()
-        index, store = self._index(by), self._live.store
-        table = store.table
-        slots = np.flatnonzero((table["count"] > 0) & (self._live.posteriors.parent[table["shard"]] == index))
+        """Random effects of all kept groups, or of the named ones and those nested in them.
+
+        Each has `factor`, `group`, `term`, `mean`, `sd` and `mode`.
+        """
+        if self._spec.method == "paper":
+            raise RvgalError("Method paper keeps no rows, so it has no group effects. Use method adaptive.")
+        index, store, posteriors = self._index(by), self._live.store, self._live.posteriors
+        slots = np.flatnonzero((store.table["count"] > 0) & (posteriors.parent[store.table["shard"]] == index))
+        if not groups:
+            return list(answers.group_effects(self._live, index, slots))
+        wanted = dict.fromkeys(map(label, groups))
         known = {split_name(store.names[slot])[1]: slot for slot in slots.tolist()}
-        for group in map(str, groups):
-            if group not in known:
-                raise RvgalError(f"No rows of the group {group!r} are kept.{suggest(group, islice(known, 10_000))}")
-        chosen = np.array([known[str(group)] for group in groups], np.int64) if groups else slots
-        return list(answers.group_effects(self._live, index, chosen))
+        levels = {name for each in posteriors.levels for name in each.values()}
+        for group in wanted:
+            if group not in known and group not in levels:
+                hint = suggest(group, [*islice(known, 10_000), *levels])
+                raise RvgalError(f"No rows of the group {group!r} are kept.{hint}")
+        chosen = np.array([known[group] for group in wanted if group in known], np.int64)
+        crossed = {factor.name for factor in self._spec.design.crossed}
+        found = answers.group_effects(self._live, index, chosen)
+        return [effect for effect in found if effect["factor"] not in crossed or effect["group"] in wanted]
 
     def predict(self, data: Any, *, level: float = 0.9, options: ReadOptions = DEFAULT_OPTIONS) -> list[dict[str, Any]]:
         """For each row: `mean` with `mean_lower` and `mean_upper`, and `lower` and `upper` for a new response.
@@ -145,7 +167,7 @@ class Model:
             raise RvgalError(f"The level must lie between 0 and 1, such as 0.9, not {level}.")
         found = []
         for chunk in self._read(data, options, response=False):
-            names, members = group_names(self.spec, chunk), dict[str, list[int]]()
+            names, members = group_names(self._spec, chunk), dict[str, list[int]]()
             for row, name in enumerate(names):
                 members.setdefault(split_name(name)[0], []).append(row)
             for by, rows in members.items():
@@ -155,23 +177,19 @@ class Model:
                     found.append({"row": row, "group": split_name(name)[1], **result})
         return sorted(found, key=lambda result: result["row"])
 
-    def report(self, path: Path, by: str | int = "") -> None:
+    def report(self, path: Path, *, by: str | int = "") -> None:
         """Write one self-contained HTML page."""
         from rvgal.report import write_report
 
-        write_report(path, self.summary(by), [] if self.spec.method == "paper" else self.effects(by=by))
+        write_report(path, self.summary(by=by), [] if self._spec.method == "paper" else self.effects(by=by))
 
     def _index(self, by: object) -> int:
         index = self._live.posteriors.index
-        return index[str(by)] if str(by) in index else index[choose_by(self.spec.name, by, index)]
-
-    def _refuse_paper(self) -> None:
-        if self.spec.method == "paper":
-            raise RvgalError("Method paper keeps no rows, so it has no group effects. Use method adaptive.")
+        return index[choose_by(self._spec.name, by, index)]
 
     def _read(self, data: Any, options: ReadOptions, response: bool = True) -> Iterator[Chunk]:
         dropped: Counter[str] = Counter()
-        for chunk in read_rows(data, self.spec, options, response=response):
+        for chunk in read_rows(data, self._spec, options, response=response):
             dropped.update(chunk.dropped)
             if chunk.columns.count:
                 yield chunk
@@ -180,20 +198,23 @@ class Model:
 
     def _absorb(self, chunks: Iterable[Chunk], record_id: str | None = None) -> None:
         late = 0
-        try:
-            for chunk in chunks:
-                batch, refusals = as_batch(self.spec, chunk, record_id or uuid4().hex), Outcome()
-                self._live.admit(batch, refusals)
-                outcome = refusals if refusals.rejections else self._apply(batch)
-                late += outcome.late_rows
-                for row, rejection in sorted(outcome.rejections.items()):
-                    if rejection.reason != "late":
-                        rest = "" if refusals.rejections else " The other groups' rows were added."
-                        raise RvgalError(f"{chunk.where(row)}: {rejection.message}{rest}")
-        finally:
-            self._settle()
+        for chunk in chunks:
+            batch = as_batch(self._spec, chunk, record_id or uuid4().hex)
+            if refused := foresee_refusals(self._live, batch):
+                raise RvgalError(f"{chunk.where(min(refused))}: {refused[min(refused)].message} Nothing was changed.")
+            outcome = self._apply(batch)
+            late += outcome.late_rows
+            if refused := {row: why for row, why in outcome.rejections.items() if why.reason != "late"}:
+                self._settle()
+                names = group_names(self._spec, chunk)
+                groups = ", ".join(dict.fromkeys(repr(split_name(names[row])[1]) for row in sorted(refused)))
+                raise RvgalError(
+                    f"{chunk.where(min(refused))}: {refused[min(refused)].message} Left out: the new rows of "
+                    f"{groups}. All other groups' rows were added."
+                )
+        self._settle()
         if late:
-            warnings.warn(f"Left out {late:,} rows that were already out of the window.", DataWarning, stacklevel=3)
+            warnings.warn(f"Left out {counted(late, 'row')} already out of the window.", DataWarning, stacklevel=3)
 
     def _apply(self, batch: Batch) -> Outcome:
         live = self._live
@@ -208,5 +229,12 @@ class Model:
         posteriors = self._live.posteriors
         for index in posteriors.changed:
             by = posteriors.shards[posteriors.shards_of[index][0]].by
-            extend_history(self._histories.setdefault(by, []), posteriors, index)
+            points = self._histories.setdefault(by, [])
+            if not extend_history(points, posteriors, index) and self._spec.window is not None:
+                # A full window's count stands still while its posterior moves, so every update is a point.
+                latest: list[Point] = []
+                extend_history(latest, posteriors, index)
+                points += latest
+                if len(points) > MOST_POINTS:
+                    del points[1 : MOST_POINTS // 2 : 2]
         posteriors.changed.clear()

@@ -3,13 +3,14 @@
 import json
 import os
 import zipfile
+import zlib
 from io import BytesIO
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from rvgal.writing import replacing
 from rvgal_consumer.state.live_model import LiveModel
 from rvgal_consumer.state.row_store import Contents
 from rvgal_consumer.state.shares import export_shares, fold_shares, take_over
@@ -34,19 +35,14 @@ def save(path: str | os.PathLike[str], model: LiveModel, histories: dict[str, li
         "histories": histories,
     }
     arrays = {"rows": kept.rows, "ids": kept.ids, "count": kept.count, "shard": store.table["shard"][slots]}
-    partial = Path(f"{os.fspath(path)}.partial")  # a failed save must not destroy the last good one
-    try:
-        with zipfile.ZipFile(partial, "w") as archive:
-            archive.writestr("index.json", json.dumps(index))
-            archive.writestr("model.toml", model.spec.to_toml())
-            for number, share in enumerate(shares):
-                archive.writestr(f"shares/{number}.avro", SHARE.encode(share))
-            for name, array in (arrays | {"frozen": model.ledger.everything()}).items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
-        partial.replace(path)
-    except OSError as error:
-        raise RvgalError(f"Cannot write {os.fspath(path)}: {error.strerror}.") from None
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("index.json", json.dumps(index))
+        archive.writestr("model.toml", model.spec.to_toml())
+        for number, share in enumerate(shares):
+            archive.writestr(f"shares/{number}.avro", SHARE.encode(share))
+        for name, array in (arrays | {"frozen": model.ledger.everything()}).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def load(path: str | os.PathLike[str], device: torch.device) -> tuple[LiveModel, dict[str, list[Point]]]:
@@ -57,9 +53,9 @@ def load(path: str | os.PathLike[str], device: torch.device) -> tuple[LiveModel,
             if index["format"] > FORMAT:
                 raise RvgalError(f"{name} was saved in a newer format than this rvgal reads. Upgrade rvgal.")
             return _read(archive, index, name, device), index["histories"]
-    except OSError as error:
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise RvgalError(f"Cannot read {name}: {error.strerror}.") from None
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, IndexError):
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError):
         raise RvgalError(f"{name} is not a saved rvgal model, or is damaged. `rvgal fit --save` writes one.") from None
 
 

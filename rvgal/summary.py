@@ -1,6 +1,6 @@
 """A posterior at one moment."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class Parameter(NamedTuple):
     upper: float
 
 
-class Summary:
+class Summary(Mapping[str, Parameter]):
     """From `Model.summary` or `read_posterior`. Print it, or index it by a parameter's name."""
 
     def __init__(self, spec: ModelSpec, record: Posterior, history: Sequence[Point] = ()) -> None:
@@ -36,7 +36,13 @@ class Summary:
         for parameter in self.parameters:
             if parameter.name == name:
                 return parameter
-        raise KeyError(f"No parameter is named {name!r}.{suggest(name, (each.name for each in self.parameters))}")
+        raise KeyError(f"No parameter is named {name!r}.{suggest(str(name), self)}")
+
+    def __iter__(self) -> Iterator[str]:
+        return (parameter.name for parameter in self.parameters)
+
+    def __len__(self) -> int:
+        return len(self.parameters)
 
     def __repr__(self) -> str:
         from rvgal.display import as_text, posterior_view
@@ -61,6 +67,8 @@ class Summary:
 
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> dict[str, Floats]:
         """Joint draws of every parameter, in the user's units."""
+        if draws < 1:
+            raise RvgalError(f"Ask for at least one draw, not {draws}.")
         mean, covariance = self._gaussian()
         sds = np.sqrt(covariance.diagonal())
         generator = np.random.default_rng(seed)

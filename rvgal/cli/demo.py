@@ -3,6 +3,7 @@
 import click
 
 from rvgal.cli.model_options import json_option
+from rvgal.cli.output import check_destination, print_summaries
 
 
 @click.command()
@@ -10,7 +11,7 @@ from rvgal.cli.model_options import json_option
 @json_option
 def command(report: str, as_json: bool) -> None:
     """Stream the Six City study through a producer, a broker and a worker, and watch the posterior."""
-    from rvgal.cli.output import print_summaries
+    check_destination(report)
     from rvgal.demo import run_demo
 
     model = run_demo()

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import click
 
 from rvgal.cli.file_options import file_options
-from rvgal.cli.model_options import device_option, json_option, method_options
-from rvgal.cli.output import print_summaries
+from rvgal.cli.model_options import device_option, json_option, method_options, prior_option
+from rvgal.cli.output import check_destination, print_summaries
 
 if TYPE_CHECKING:
     from rvgal import ReadOptions
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 @click.option("--save", metavar="FILE", help="Also save the fit, for `effects`, `predict` and `report`.")
 @click.option("--report", metavar="FILE", help="Also write an HTML report.")
 @json_option
+@prior_option
 @method_options
 @device_option
 @file_options
@@ -35,6 +36,7 @@ def command(
     save: str | None,
     report: str | None,
     as_json: bool,
+    as_prior: bool,
     override: "Callable[[ModelSpec], ModelSpec]",
     device: str,
     reading: "ReadOptions",
@@ -45,6 +47,10 @@ def command(
     """
     if bool(model_file) == bool(formula or family or link) or bool(formula) != bool(family):
         raise click.UsageError("Give either --model, or --formula and --family.")
+    if as_prior and as_json:
+        raise click.UsageError("--as-prior prints a model file. Leave out --json.")
+    check_destination(save, data, model_file)
+    check_destination(report, data, model_file, save)
     from rvgal_producer.tables import model_from_data, rereadable
     from rvgal_schemas.model import load_model
 
@@ -53,6 +59,8 @@ def command(
         spec = override(spec or load_model(model_file or ""))
         if report and spec.by:
             raise click.UsageError("This model has many posteriors. Use --save, then `rvgal report FILE --by VALUE`.")
+        if as_prior and spec.by:
+            raise click.UsageError("This model has many posteriors, and --as-prior takes one. Fit its rows alone.")
         from rvgal.fitting import fit_file
 
         model = fit_file(source, spec, reading, device, trace=bool(save or report))
@@ -60,7 +68,12 @@ def command(
         model.save(save)
     if report:
         model.report(report)
-    summaries = [model.summary(by) for by in model.by_values]
+    summaries = [model.summary(by=by) for by in model.by_values]
+    if as_prior:
+        for warning in summaries[0].warnings:
+            click.echo(f"Warning: {warning}", err=True)
+        click.echo(summaries[0].as_prior().encode(), nl=False)
+        return
     if spec.by and not as_json:
         for summary in summaries:
             print_summaries([summary], single=True, as_json=False)

@@ -19,8 +19,10 @@ device_option = click.option(
     help="Where to compute.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+prior_option = click.option("--as-prior", is_flag=True, help="Print the model file with this posterior as its prior.")
 by_option = click.option("--by", default="", metavar="VALUE", help="Which posterior, if the model has many.")
 
+_FILE_ENDINGS = (".rvgal", ".toml", ".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
 _PAPER = {
     "S": ("--s", "Method paper: draws of the parameters."),
     "S_alpha": ("--s-alpha", "Method paper: draws of a group's effects."),
@@ -56,6 +58,6 @@ def open_model(source: str, kafka: "KafkaSettings", device: str) -> "Model":
     """A file from `fit --save`, or else the name of a running model."""
     from rvgal import Model
 
-    if Path(source).is_file() or source.endswith(".rvgal") or "/" in source:
+    if Path(source).is_file() or source.lower().endswith(_FILE_ENDINGS) or "/" in source:
         return Model.load(source, device=device)
     return Model.from_kafka(source, kafka=kafka, device=device)

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from rvgal import Summary
 
 
+def to_json(value: Any) -> str:
+    """Strict JSON, which has no NaN or Infinity: they become null."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))
+
+
 def summaries_json(summaries: "Sequence[Summary]", single: bool) -> dict[str, Any]:
     if single:
         return summaries[0].to_dict()
@@ -32,19 +37,25 @@ def print_summaries(summaries: "Sequence[Summary]", single: bool, as_json: bool)
     from rvgal.display import print_view
 
     if as_json:
-        click.echo(json.dumps(summaries_json(summaries, single)))
+        click.echo(to_json(summaries_json(summaries, single)))
     else:
         print_view(summaries_view(summaries, single))
 
 
+def _cell(value: object) -> str:
+    if isinstance(value, float):  # in full, so that a response in the millions keeps its last digits
+        return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
+    return str(value)
+
+
 def print_rows(rows: Sequence[dict[str, Any]], as_json: bool, text_columns: int) -> None:
-    from rvgal.display import print_view, table
+    from rvgal.display import long_table
 
     if as_json:
-        click.echo(json.dumps(rows))
+        click.echo(to_json(rows))
     elif rows:
-        cells = [[f"{value:.5g}" if isinstance(value, float) else str(value) for value in row.values()] for row in rows]
-        print_view(table(list(rows[0]), cells, text_columns))
+        cells = [[_cell(value) for value in row.values()] for row in rows]
+        click.echo(long_table(list(rows[0]), cells, text_columns))
 
 
 def check_destination(path: str | None, *others: str | None) -> None:

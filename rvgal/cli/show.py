@@ -1,13 +1,13 @@
 """`rvgal show`."""
 
 import json
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 import click
 
 from rvgal.cli.kafka_options import kafka_options
-from rvgal.cli.model_options import by_option, json_option
+from rvgal.cli.model_options import by_option, json_option, prior_option
 from rvgal.cli.output import print_summaries, summaries_json, summaries_view
 from rvgal_schemas.errors import RvgalError
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @by_option
 @json_option
 @click.option("--watch", is_flag=True, help="Keep following it, until Ctrl-C. With --json, a line for each change.")
-@click.option("--as-prior", is_flag=True, help="Print the model file with this posterior as its prior.")
+@prior_option
 @kafka_options
 def command(name: str | None, by: str, as_json: bool, watch: bool, as_prior: bool, kafka: "KafkaSettings") -> None:
     """Print a running model's posterior. Without NAME, or for a model with many, list the posteriors."""
@@ -29,6 +29,8 @@ def command(name: str | None, by: str, as_json: bool, watch: bool, as_prior: boo
 
     if not name and (by or as_prior):
         raise click.UsageError("Name the model.")
+    if as_prior and (watch or as_json):
+        raise click.UsageError("--as-prior prints one model file. Leave out --watch and --json.")
     published = Published(kafka)
     if watch:
         with suppress(KeyboardInterrupt):
@@ -50,10 +52,10 @@ def _choose(published: "Published", name: str | None, by: str) -> "tuple[list[Su
     if not name:
         return [summary for each in published.names() for summary in published.summaries(each)], False
     summaries = published.summaries(name)
-    if by:
-        choose_by(name, by, [summary.by for summary in summaries])
-        return [summary for summary in summaries if summary.by == by], True
-    return summaries, not published.spec(name).by
+    if by or not published.spec(name).by:
+        known = {summary.by: summary for summary in summaries}
+        return [known[choose_by(name, by, known)]], True
+    return summaries, False
 
 
 def _watch(published: "Published", name: str | None, by: str, as_json: bool) -> None:
@@ -64,19 +66,22 @@ def _watch(published: "Published", name: str | None, by: str, as_json: bool) -> 
     from rvgal.live import NotPublished
 
     console, shown = Console(), None
-    with Live(console=console, auto_refresh=False, redirect_stdout=False, transient=as_json) as screen:
+    screen = Live(console=console, auto_refresh=False) if console.is_terminal and not as_json else None
+    with screen or nullcontext():
         for _ in published.follow():
             try:
                 summaries, single = _choose(published, name, by)
             except NotPublished as error:
-                if not as_json:
+                if screen:
                     screen.update(plain(f"Waiting. {error}"), refresh=True)
+                elif shown != str(error):
+                    click.echo(f"Waiting. {error}", err=True)
+                shown = str(error)
                 continue
             if (text := json.dumps(summaries_json(summaries, single))) == shown:
                 continue
             shown = text
-            if console.is_terminal and not as_json:
+            if screen:
                 screen.update(summaries_view(summaries, single), refresh=True)
             else:
-                screen.update("")
                 print_summaries(summaries, single, as_json)

@@ -9,16 +9,15 @@ from rvgal.report.axes import Axis, Tick, line
 from rvgal.summary import Parameter, Summary
 from rvgal_schemas.columns import Floats
 
-# On a shared axis, no interval may be narrower than this share of it.
-THINNEST_INTERVAL = 0.015
+WIDEST_RATIO = 15  # between the parameters on one axis
 CURVE_POINTS = 90
 MOST_PAIRED, DOTS = 6, 350
 
 
 class Forest(NamedTuple):
     title: str
-    rows: list[tuple[Parameter, Axis]]
-    ticks: list[Tick]  # none if each row has a scale of its own
+    rows: list[Parameter]
+    axis: Axis
 
 
 class Density(NamedTuple):
@@ -40,43 +39,49 @@ def forests(summary: Summary) -> list[Forest]:
     def of_kind(*wanted: str) -> list[Parameter]:
         return [parameter for declared, parameter in kinds if declared.kind in wanted]
 
-    fixed, blocks = of_kind("fixed"), []
-    if fixed and fixed[0].name == "Intercept" and not _shared_axis(fixed) and _shared_axis(fixed[1:]):
-        blocks.append(("Baseline", [fixed.pop(0)]))
-    blocks += [
-        ("Fixed effects", fixed),
-        ("Standard deviations", of_kind("log_scale", "log_sigma")),
-        ("Dispersion", of_kind("log_shape")),
+    found = [
+        *_on_like_scales("Fixed effects", of_kind("fixed")),
+        *_on_like_scales("Standard deviations", of_kind("log_scale", "log_sigma")),
+        *_on_like_scales("Dispersion", of_kind("log_shape")),
     ]
-    found = [_forest(title, parameters) for title, parameters in blocks if parameters]
     if correlations := of_kind("off_diagonal"):
-        axis = Axis.around([-1, 1])
-        found.append(Forest("Correlations", [(each, axis) for each in correlations], axis.ticks()))
+        found.append(Forest("Correlations", correlations, Axis.around([-1, 1])))
     return found
 
 
-def _shared_axis(parameters: Sequence[Parameter]) -> Axis | None:
-    axis = Axis.around([0, *(value for each in parameters for value in (each.lower, each.upper))])
-    visible = all(each.upper - each.lower >= THINNEST_INTERVAL * (axis.high - axis.low) for each in parameters)
-    return axis if visible or len(parameters) == 1 else None
-
-
-def _forest(title: str, parameters: Sequence[Parameter]) -> Forest:
-    if axis := _shared_axis(parameters):
-        return Forest(title, [(each, axis) for each in parameters], axis.ticks())
-    left = any(each.lower < 0 for each in parameters)
-    reaches = [max(abs(each.lower), abs(each.upper)) for each in parameters]
-    return Forest(title, [(each, Axis.around([-r * left, r])) for each, r in zip(parameters, reaches, strict=True)], [])
+def _on_like_scales(title: str, parameters: Sequence[Parameter]) -> list[Forest]:
+    """A block for each order of size, so that no interval is lost in the zero line of a far larger one."""
+    reaches = {each: max(abs(each.lower), abs(each.upper)) for each in parameters}
+    leaders: dict[Parameter, float] = {}
+    largest = np.inf
+    for each in sorted(parameters, key=reaches.__getitem__, reverse=True):
+        leaders[each] = largest = largest if reaches[each] * WIDEST_RATIO >= largest else reaches[each]
+    blocks = [
+        [each for each in parameters if leaders[each] == leader]
+        for leader in dict.fromkeys(map(leaders.get, parameters))
+    ]
+    return [
+        Forest(
+            "On another scale" if number else title,
+            block,
+            Axis.around([0, *(value for each in block for value in (each.lower, each.upper))]),
+        )
+        for number, block in enumerate(blocks)
+    ]
 
 
 def densities(summary: Summary, draws: dict[str, Floats]) -> list[Density]:
-    found = []
-    for declared, parameter in zip(summary._spec.parameters, summary.parameters, strict=True):
+    found, (mean, covariance) = [], summary._gaussian()
+    for index, (declared, parameter) in enumerate(zip(summary._spec.parameters, summary.parameters, strict=True)):
         values = draws[parameter.name]
         x = Axis.around(np.quantile(values, [0.001, 0.999]), 0.02)
         grid = np.linspace(x.low, x.high, CURVE_POINTS)
         if declared.kind == "fixed":
             heights = np.exp(-(((grid - parameter.mean) / parameter.sd) ** 2) / 2)
+        elif declared.rows == ((index,),):  # log-normal
+            positive = grid.clip(min=values.min())
+            scores = (np.log(positive) - mean[index]) / np.sqrt(covariance[index, index])
+            heights = np.exp(-(scores**2) / 2) / positive * (grid > 0)
         else:
             heights = _smoothed(values, grid)
         y = Axis(0, 1.06 * heights.max())

@@ -51,7 +51,7 @@ def _fixed(spec: ModelSpec, recipe: Recipe, parameter: Parameter, recipes: list[
         return Finding(parameter.name, sentence, direction)
     else:
         step = _readable_step(parameter) if spec.link in RATIOS else 1
-        size = f"{step:,.0f}" if 1 <= step < 1e7 else f"{step:g}"
+        size = figure(step, 10 * step)
         sentence = f"A rise of {size} in {recipe.name} goes with {_change(spec, parameter, step)}."
     if len(related) > len(alone):
         sentence += " That is where the columns it interacts with are zero, or at their first level."
@@ -86,7 +86,7 @@ def variation(summary: Summary) -> list[Finding]:
             parameter = summary[f"cor({first},{second}|{factor.name})"]
             if parameter.lower > 0 or parameter.upper < 0:
                 trend = "higher" if parameter.lower > 0 else "lower"
-                start = f"A {factor.name} with a higher {first} effect tends to have a {trend} {second} effect"
+                start = f"A higher {first} effect tends to go with a {trend} {second} effect in the same {factor.name}"
             else:
                 start = f"It is unclear whether the {first} and {second} effects of one {factor.name} go together"
             found.append(Finding(parameter.name, f"{start}: the correlation is {_interval(parameter)}."))
@@ -97,7 +97,7 @@ def variation(summary: Summary) -> list[Finding]:
         found.append(Finding("sigma", sentence))
     if spec.family == "negative_binomial":
         sentence = (
-            f"The shape is {_interval(summary['shape'])}. The smaller it is, the more the counts outspread Poisson's."
+            f"The shape is {_interval(summary['shape'])}. The smaller it is, the more the counts vary beyond Poisson's."
         )
         found.append(Finding("shape", sentence))
     return found
@@ -113,7 +113,7 @@ def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) ->
     if spec.link in RATIOS and parameter.mean <= LARGEST_LOG_RATIO:
         ratio = _ratio(parameter.mean, parameter.sd)
         sentence += (
-            f" One that is an sd above the middle has about {ratio} times the {RATIOS[spec.link]} of a typical one."
+            f" One that lies one sd above the average has about {ratio} times the {RATIOS[spec.link]} of a typical one."
         )
     else:
         sentence += f" About 95% lie within {figure(1.96 * parameter.mean, 20 * parameter.sd)} of the average."

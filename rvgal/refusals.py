@@ -1,0 +1,30 @@
+"""A worker refuses records one by one. A caller in Python wants all of an update, or none of it."""
+
+import numpy as np
+
+from rvgal_consumer.state.batch import Batch, Rejection, hash_all
+from rvgal_consumer.state.live_model import LiveModel, Outcome
+from rvgal_consumer.state.merge import overflowing
+from rvgal_consumer.state.row_store import Contents
+from rvgal_consumer.state.sequential import RETURNED
+
+
+def foresee_refusals(model: LiveModel, batch: Batch) -> dict[int, Rejection]:
+    """What applying the batch would refuse, by origin, short of overflow under method paper. Changes no state."""
+    outcome = Outcome()
+    model.admit(batch, outcome)
+    if model.spec.method == "paper":
+        outcome.reject(batch, model.ledger.holds(hash_all(batch.names)), RETURNED)
+        return outcome.rejections
+    store, limit = model.store, model.spec.limits.group_rows
+    most_added = len(batch.rows) if model.spec.row_id else batch.count.max()
+    if store.row_count + most_added > limit and store.table["count"].max(initial=0) + most_added > limit:
+        places: dict[str, int] = {}
+        member = np.array([places.setdefault(name, len(places)) for name in batch.names])
+        slots = np.array([store.slot_of.get(name, -1) for name in places], np.int64)
+        kept, count = store.read(slots[slots >= 0]), np.zeros(len(slots), np.int64)
+        count[slots >= 0] = kept.count
+        refused = overflowing(Contents(slots, count, kept.rows, kept.ids), batch, member, limit)
+        message = f"The group would pass {limit:,} rows. Set a window, or raise limits.group_rows."
+        outcome.reject(batch, refused, Rejection("group_too_large", message))
+    return outcome.rejections
