@@ -1,0 +1,41 @@
+"""The least that an exactly-once consumer can do: decode each record and write it to a compacted topic."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from confluent_kafka import Consumer, Producer, TopicPartition
+
+from rvgal_consumer import inputs, transaction
+from rvgal_consumer.options import WorkerOptions
+from rvgal_schemas.checkpoints import FORMAT, PROGRESS, Progress, progress_key
+from rvgal_schemas.client import KafkaSettings
+from rvgal_schemas.observation import OBSERVATION
+
+
+def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
+    """With the worker's client settings, batch size and commit interval. `is_done` is told the records so far."""
+    options, topics, count = WorkerOptions(), kafka.topics, 0
+    producer = Producer(kafka.producer_config(transaction.DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.bare"}))
+    producer.init_transactions()
+    for topic in (topics.groups, topics.posteriors):
+        producer.list_topics(topic)
+    config = kafka.consumer_config(inputs.DEFAULTS | inputs.PROMPT_READS, {"auto.offset.reset": "earliest"})
+    with closing(Consumer(config)) as consumer:
+        consumer.subscribe([topics.observations])
+        while not is_done(count):
+            if not (messages := consumer.consume(options.batch_records, options.commit_interval)):
+                continue
+            producer.begin_transaction()
+            positions = {}
+            for message in messages:
+                value, partition = message.value() or b"", message.partition() or 0
+                OBSERVATION.decode(value)
+                producer.produce(topics.groups, value, message.key(), partition)
+                positions[partition] = (message.offset() or 0) + 1
+            for partition, offset in positions.items():
+                progress = Progress(format=FORMAT, next_offset=offset, partitions=0, consumer_group="")
+                producer.produce(topics.posteriors, PROGRESS.encode(progress), progress_key(partition).encode(), 0)
+            offsets = [TopicPartition(topics.observations, *position) for position in positions.items()]
+            producer.send_offsets_to_transaction(offsets, consumer.consumer_group_metadata())
+            producer.commit_transaction()
+            count += len(messages)

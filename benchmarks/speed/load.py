@@ -1,0 +1,43 @@
+"""A steady producer that also watches the checkpoints. It runs in a process of its own."""
+
+import time
+from collections import deque
+from contextlib import closing
+
+import numpy as np
+from confluent_kafka import Producer
+
+from rvgal_consumer.state_log import LogReader
+from rvgal_schemas.checkpoints import PROGRESS
+from rvgal_schemas.client import KafkaSettings
+
+RATE = 1000
+WARM_UP_SECONDS = 3
+
+
+def p99_latency(servers: str, prefix: str, records: list[tuple[bytes, bytes]], partitions: int) -> float:
+    """Seconds from `produce` until a read_committed reader sees a checkpoint that covers the record."""
+    kafka = KafkaSettings(servers, prefix)
+    producer = Producer(kafka.producer_config())
+    producer.list_topics(kafka.topics.observations)
+    waiting: list[deque[tuple[int, float]]] = [deque() for _ in range(partitions)]
+    latencies, sent = [], 0
+    with closing(LogReader(kafka, kafka.topics.posteriors, [0])) as checkpoints:
+        started = time.perf_counter()
+        while sent < len(records) or any(waiting):
+            elapsed = time.perf_counter() - started
+            if elapsed > 60 + len(records) / RATE:
+                raise TimeoutError("the consumer has stopped committing")
+            for key, value in records[sent : int(elapsed * RATE)]:
+                # Dealt in turn, so that each record's offset is known.
+                producer.produce(kafka.topics.observations, value, key, sent % partitions)
+                waiting[sent % partitions].append((sent // partitions, elapsed))
+                sent += 1
+            for message in checkpoints.poll(0.003):
+                kind, _, partition = (message.key() or b"").partition(b"/")
+                if kind == b"progress":
+                    queue, covered = waiting[int(partition)], PROGRESS.decode(message.value() or b"")["next_offset"]
+                    while queue and queue[0][0] < covered:
+                        if (produced := queue.popleft()[1]) > WARM_UP_SECONDS:
+                            latencies.append(time.perf_counter() - started - produced)
+    return float(np.quantile(latencies, 0.99))
