@@ -77,7 +77,7 @@ class Metrics:
             return Gauge(f"rvgal_{name}", words, labels, registry=registry)
 
         self.update_latency = histogram("update_latency", "From reading a batch to committing it.", "model")
-        self.record_age = histogram("record_age", "Age of a batch's oldest record when it was committed.")
+        self.record_age = histogram("record_age", "Age of a batch's first record when it was committed.")
         self.restore_duration = histogram("restore_duration", "Time taken by a restore.")
         self.records = counter("records", "Records applied and committed.")
         self.rows = counter("rows", "Rows in those records.")
