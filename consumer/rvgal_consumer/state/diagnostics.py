@@ -11,11 +11,15 @@ from rvgal_schemas.outputs import Diagnostic, Parameter
 
 PRIOR_SHARE, UNINFORMED_SHARE = 0.5, 0.97
 CONFLICT_SDS = 3.0
-WIDE_LOG_SCALE = 0.3
-FEW_GROUPS = 10
-SKEW = 0.35
+# These are set where answers begin to miss exact ones by 0.1 sd, or 15% of an sd: `benchmarks/accuracy diagnostics`.
+FEW_GROUPS, WIDE_LOG_SCALE = 12, 0.4
+MILD_SKEW, SKEW, SCALE_SKEW = 0.35, 0.55, 0.7
+# Half the 5% point of the likelihood-ratio test of a zero variance, which lies on the boundary.
+LEAST_FALL_TO_ZERO = 1.35
+HIGH_CORRELATION = 0.85
 NODE_ERROR = 0.05
 FEW_EFFECTIVE_SAMPLES = 10.0
+_SKEWING = ("not_converged", "variance_near_zero", "few_groups", "correlation_near_one")
 
 
 @dataclass(frozen=True)
@@ -38,11 +42,9 @@ class Evidence:
 
 
 def diagnose(evidence: Evidence) -> list[Diagnostic]:
-    return [
-        finding
-        for check in (_method, _prior_share, _prior_conflict, _scales, _shape, _bounded_state)
-        for finding in check(evidence)
-    ]
+    found = [finding for check in (_method, _prior_share, _prior_conflict, _scales) for finding in check(evidence)]
+    explained = {name for each in found if each["code"] in _SKEWING for name in each["parameters"]}
+    return [*found, *_shape(evidence, explained), *_bounded_state(evidence)]
 
 
 def _warning(code: str, names: Iterable[str], message: str) -> Diagnostic:
@@ -50,8 +52,10 @@ def _warning(code: str, names: Iterable[str], message: str) -> Diagnostic:
     return Diagnostic(code=code, warning=True, parameters=names, message=message.replace("{}", ", ".join(names), 1))
 
 
-def _note(code: str, message: str) -> Diagnostic:
-    return Diagnostic(code=code, warning=False, parameters=[], message=message)
+def _note(code: str, message: str, names: Iterable[str] = ()) -> Diagnostic:
+    note = _warning(code, names, message)
+    note["warning"] = False
+    return note
 
 
 def _names(evidence: Evidence, flagged: np.ndarray) -> list[str]:
@@ -71,8 +75,12 @@ def _method(evidence: Evidence) -> Iterator[Diagnostic]:
                 yield _note("effective_samples", text)
         return
     if evidence.stuck:
-        message = "The updates did not converge, so do not trust these figures. Rescale columns, or tighten priors."
-        yield _warning("not_converged", [], message)
+        names = _names(evidence, evidence.skew > SKEW)
+        message = (
+            f"The updates did not converge, so do not trust these figures{', least of all {}' if names else ''}. "
+            "Centre the columns of random slopes, as in center(year), drop a random term, or tighten priors."
+        )
+        yield _warning("not_converged", names, message)
     elif not evidence.settled:
         yield _note("unsettled", "Earlier groups are being revisited, so these figures may still move.")
     if spec.family == "gaussian":
@@ -94,7 +102,7 @@ def _prior_share(evidence: Evidence) -> Iterator[Diagnostic]:
     if uninformed.any():
         message = (
             "The data say next to nothing about {}, or only about their sum: what you see is the prior. Look for "
-            "a column that is constant, a copy of another, or on a tiny scale."
+            "a column that is constant, a copy of another, far from zero, or on a scale that the prior does not suit."
         )
         yield _warning("not_identified", _names(evidence, uninformed), message)
     if (dominated := (part[:, shares > PRIOR_SHARE].sum(1) > 0.5) & ~uninformed).any():
@@ -113,44 +121,73 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
             "The data pull {} more than three prior sds from the prior mean, so the prior distorts the answer. "
             "Check the units, or let `rvgal init` scale the priors."
         )
+        if spec.family in ("bernoulli", "binomial"):
+            message += " A column that separates the responses perfectly also does this."
         yield _warning("prior_conflict", _names(evidence, conflict), message)
 
 
 def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
     spec = evidence.spec
-    counts = {f"|{name})": count for name, count in evidence.level_counts.items()}
+    terms = {
+        f"sd({term}|{factor.name})": (term, evidence.level_counts[factor.name])
+        for factor in spec.design.factors
+        for term in factor.terms
+    }
+    scarce: list[str] = []
     for index, (parameter, summary) in enumerate(zip(spec.parameters, evidence.parameters, strict=True)):
         name = parameter.natural
-        if parameter.kind == "off_diagonal" and abs(summary["mean"]) > 0.85:
+        if parameter.kind == "off_diagonal" and abs(summary["mean"]) > HIGH_CORRELATION:
             message = "{} is close to 1 or -1, so the two effects act as one. Centre the slope's column, or drop it."
             yield _warning("correlation_near_one", [name], message)
         if parameter.kind != "log_scale":
             continue
-        levels = next(count for ending, count in counts.items() if name.endswith(ending))
-        variance, prior_variance = evidence.covariance[index, index], spec.prior_covariance[index, index]
-        information = 1 / variance - 1 / prior_variance
-        slope = (evidence.mean[index] - spec.prior_mean[index]) / prior_variance
-        # The log-likelihood, as a parabola in the variance, falls by this much on the way to zero. A group whose
-        # effect is known exactly brings an information of 2; one whose effect is lost in noise, none.
-        fall = 0.75 * slope + information / 8
-        if fall < 2 and information < levels / 2:
+        term, levels = terms[name]
+        near_zero = _fall_to_zero(evidence, index, levels) < LEAST_FALL_TO_ZERO
+        if near_zero:
             own = " beyond what the other effects explain" if len(parameter.rows[0]) > 1 else ""
             message = (
                 f"The data cannot tell {{}} from zero{own}, so the prior sets its lower end. It may not be needed."
             )
             yield _warning("variance_near_zero", [name], message)
-        elif levels < FEW_GROUPS or variance > WIDE_LOG_SCALE**2:
-            message = "There are too few groups to pin down {}, so the fixed effects' intervals may be too narrow."
-            yield _warning("few_groups", [name], message)
-
-
-def _shape(evidence: Evidence) -> Iterator[Diagnostic]:
-    if (skewed := evidence.skew > SKEW).any():
+        if levels < FEW_GROUPS or (evidence.covariance[index, index] > WIDE_LOG_SCALE**2 and not near_zero):
+            scarce += [term, name] if term in spec.design.fixed_names else [name]
+    if scarce:
         message = (
-            "The posterior of {} is far from bell-shaped, so its interval is only rough. The usual causes are a "
-            "column that separates the responses perfectly, or one that is set in very few rows."
+            "There are too few groups to pin down how much they differ. The intervals of {}, and of any column "
+            "that is constant within groups, may be too narrow."
         )
-        yield _warning("not_gaussian", _names(evidence, skewed), message)
+        yield _warning("few_groups", dict.fromkeys(scarce), message)
+
+
+def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
+    """How much the log-likelihood would fall if this scale were zero.
+
+    Take it to be that of `levels` equally noisy measurements of the effects, with the slope and curvature that the
+    posterior implies. `reliability` is the share of such a measurement's variance that is the effect's own.
+    """
+    spec, levels = evidence.spec, max(levels, 1)
+    prior_variance = spec.prior_covariance[index, index]
+    curvature = 1 / evidence.covariance[index, index] - 1 / prior_variance
+    slope = (evidence.mean[index] - spec.prior_mean[index]) / prior_variance
+    reliability = (np.sqrt(max(slope**2 + levels * (curvature / 2 + slope), 0)) - slope) / levels
+    reliability = np.clip(reliability, 0, 0.999)
+    return float(levels * np.log1p(-reliability) + (levels * reliability + slope) / (1 - reliability)) / 2
+
+
+def _shape(evidence: Evidence, explained: set[str]) -> Iterator[Diagnostic]:
+    """A skewed log scale matters less, since exponentiating it takes some of the skew away."""
+    fixed = np.array([parameter.kind == "fixed" for parameter in evidence.spec.parameters])
+    skew = evidence.skew * [parameter["name"] not in explained for parameter in evidence.parameters]
+    skewed = skew > np.where(fixed, SKEW, SCALE_SKEW)
+    message = "The posterior of {} is far from bell-shaped, so its interval is only rough. "
+    if (skewed & fixed).any():
+        cause = "The usual causes are a column that separates the responses perfectly, or one set in very few rows."
+        yield _warning("not_gaussian", _names(evidence, skewed & fixed), message + cause)
+    if (skewed & ~fixed).any():
+        yield _warning("not_gaussian", _names(evidence, skewed & ~fixed), message + "More groups would cure that.")
+    if (mild := (skew > MILD_SKEW) & ~skewed).any():
+        message = "The posterior of {} is somewhat skewed, so the ends of its interval are approximate."
+        yield _note("skewed", message, _names(evidence, mild))
 
 
 def _bounded_state(evidence: Evidence) -> Iterator[Diagnostic]:
