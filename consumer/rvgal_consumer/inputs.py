@@ -28,7 +28,10 @@ class Inputs:
         self._fetching = False  # whether the reader stands at the running partitions' positions
         # Any other reset policy would hide input lost to retention.
         self._reader = Consumer(reader_config(kafka, auto_offset_reset="error"))
-        self.group = Membership(kafka, self.restoring.update, self._give_up)
+        self.group = Membership(kafka, self._gain, self._give_up)
+
+    def _gain(self, partitions: set[int]) -> None:
+        self.restoring |= partitions
 
     def _give_up(self, partitions: set[int]) -> None:
         self.restoring -= partitions

@@ -1,10 +1,11 @@
 """This worker's place in the consumer group, which hands out partitions and fences those who have lost them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import structlog
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from rvgal_consumer.failures import Interrupted, note_consumer_error
 from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings
@@ -27,6 +28,7 @@ class Membership:
     def __init__(self, kafka: KafkaSettings, on_gain: Listener, on_loss: Listener) -> None:
         self._topic, self._on_gain, self._on_loss = kafka.topics.observations, on_gain, on_loss
         self._member: str | None = None
+        self._held, self._is_static = 0, "group.instance.id" in kafka.properties
         self._consumer = Consumer(kafka.consumer_config(DEFAULTS, REQUIRED))
         self._consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
 
@@ -42,6 +44,7 @@ class Membership:
     def _assigned(self, consumer: Consumer, places: list[TopicPartition]) -> None:
         self._member = consumer.memberid()
         consumer.incremental_assign([])
+        self._held += len(places)
         if places:
             log.info("assigned", partitions=[place.partition for place in places])
             self._on_gain({place.partition for place in places})
@@ -49,6 +52,7 @@ class Membership:
     def _revoked(self, consumer: Consumer, places: list[TopicPartition], event: str = "revoked") -> None:
         """Every batch is committed before the next poll, so there is nothing to save."""
         consumer.incremental_unassign([])
+        self._held -= len(places)
         if places:
             log.info(event, partitions=[place.partition for place in places])
             self._on_loss({place.partition for place in places})
@@ -75,4 +79,8 @@ class Membership:
         return metadata
 
     def close(self) -> None:
+        # Closed while it has no partitions, librdkafka stays a member, and the group waits out its session.
+        if not (self._held or self._is_static):
+            with suppress(KafkaException):
+                self._consumer.unsubscribe()
         self._consumer.close()
