@@ -18,6 +18,16 @@ groups:
           summary: Worker {{ $labels.instance }} has not been ready for 15 minutes.
           runbook: docs/monitoring.md#rvgalnotready
 
+      - alert: RvgalPartitionsUnread
+        expr: |
+          count by (job) (group by (job, partition) (rvgal_lag_records{job="rvgal"}))
+          < count by (job) (group by (job, partition) (count_over_time(rvgal_lag_records{job="rvgal"}[1d])))
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: Some partitions have had no worker for 15 minutes.
+          runbook: docs/monitoring.md#rvgalpartitionsunread
+
       - alert: RvgalStalled
         expr: |
           sum by (job, instance) (rvgal_lag_records{job="rvgal"}) > 0
