@@ -23,6 +23,9 @@ SETTLED_ERROR = 0.01
 # However straight the log posterior looked, new rows may bend it: this much movement always counts as unsettled.
 LONGEST_SETTLED_MOVE, LARGEST_SETTLED_GROWTH = 1.0, 0.1
 LEAST_BEND, MOST_BEND = 0.01, 2.0
+# Cubature points are drawn in until none changes a scale by more than exp() of this. A few points far out on an
+# exponential would decide everything, and the iteration would not converge.
+WIDEST_LOG_OFFSET = 1.2
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,13 @@ class Anchor(Batched):
         return Anchor(*normal.fields(), *self.fields()[3:])
 
 
+def cubature_offsets(structure: Structure, root: Tensor) -> tuple[Tensor, Tensor]:
+    """The cubature points less the mean, [B, C, d], and [B] the factor by which they were drawn in."""
+    offsets = (root @ cubature(structure.size).nodes).mT
+    shrink = (WIDEST_LOG_OFFSET / (offsets * structure.is_log).abs().amax((1, 2))).clamp_max(1)
+    return offsets * shrink[:, None, None], shrink
+
+
 class Terms(NamedTuple):
     """The summed terms of S owners."""
 
@@ -77,7 +87,7 @@ def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: 
             continue
         example = int((kinds == kind).nonzero()[0])
         spread = bool(anchor.spread[example])
-        points = anchor.normal.points(rule.nodes) if spread else anchor.mean[:, None]
+        points = anchor.mean[:, None] + (cubature_offsets(structure, anchor.root)[0] if spread else 0)
         weights = rule.weights if spread else torch.ones_like(rule.weights[:1])
         rules = rules_at(structure, tuple(anchor.levels[example].tolist()))
         sums = yield from sum_groups(structure, members, points[parent], weights, rules)

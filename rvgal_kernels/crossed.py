@@ -1,16 +1,18 @@
 """The covariance parameters phi of crossed factors, whose effects are carried in the Gaussian state.
 
-The rows depend on phi only through those effects. Given the likelihood's quadratic term, the whole state can
-be integrated out exactly for any phi, which leaves a small integral over phi that quadrature does.
+The rows depend on phi only through those effects. Given the likelihood's quadratic term, the fixed and crossed
+effects can be integrated out exactly for any phi, which leaves a small integral over phi that quadrature does.
+The state's other scales are held at their means meanwhile: the term need not curve downwards in those.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rvgal_kernels.covariance import Covariance
-from rvgal_kernels.gaussians import Normal, Quadratic, apply, root_of
+from rvgal_kernels.gaussians import Normal, Quadratic, apply, maximise, root_of
 from rvgal_kernels.rules import Rule, balanced_normals, quadrature
 from rvgal_kernels.small_matrices import dot, invert_lower
 from rvgal_kernels.structure import Structure
@@ -27,14 +29,19 @@ class Collapsed(NamedTuple):
 
 
 def level_precision(structure: Structure, phi: Tensor) -> tuple[Tensor, Tensor]:
-    """For `phi` [K, r]: the crossed effects' prior precision [K, d, d], and half its log determinant [K]."""
-    precision = phi.new_zeros(len(phi), structure.size, structure.size)
+    """For `phi` [K, r]: the crossed effects' prior precision among the coefficients, and half its log determinant."""
+    precision = phi.new_zeros(len(phi), structure.coefficients, structure.coefficients)
     half_log_determinant, first = phi.new_zeros(len(phi)), 0
     for factor, codes, start in zip(structure.crossed, structure.levels, structure.level_starts, strict=False):
         own = phi[:, first : first + len(factor.entries)]
         inverse = invert_lower(Covariance(factor, own.T).lower)
         block = dot(inverse[:, :, None], inverse[:, None]).permute(2, 0, 1)
-        index = start + torch.arange(len(codes) * factor.size).view(-1, factor.size)
+        index = (
+            start
+            - structure.core_size
+            + len(structure.fixed)
+            + torch.arange(len(codes) * factor.size).view(-1, factor.size)
+        )
         precision[:, index[:, :, None], index[:, None]] = block[:, None]
         half_log_determinant -= len(codes) * own[:, : factor.size].sum(-1)
         first += len(factor.entries)
@@ -44,13 +51,15 @@ def level_precision(structure: Structure, phi: Tensor) -> tuple[Tensor, Tensor]:
 def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior: Normal, phi: Normal) -> Collapsed:
     """The joint posterior of one state and its phi, by quadrature that is recentred until its moments hold still.
 
-    `core` is the prior of the other parameters, `prior` that of phi, and `phi` where to start.
+    `core` is the prior of the other parameters, `prior` that of phi, and `phi` where to start. The other
+    scales are held at the likelihood's centre.
     """
     size = phi.mean.shape[1]
     rule = quadrature(size, 1 if size == 1 else 0, False) if size <= 3 else _sampled(size)
-    centre = likelihood.centre.clone()
+    centre, index = likelihood.centre.clone(), structure.working_order[: structure.coefficients]
     centre[:, structure.core_size :] = 0  # the crossed effects' prior has no slope here
-    total = (likelihood + core).around(centre)
+    whole = (likelihood + core).around(centre)
+    total = Quadratic(centre[:, index], whole.gradient[:, index], whole.precision[:, index[:, None], index])
     for _ in range(MOST_ROUNDS):
         points = phi.points(rule.nodes)[0]
         log_weights = torch.cat([_conditional(structure, total, part)[0] for part in points.split(NODES_AT_ONCE)])
@@ -76,8 +85,25 @@ def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior
     joint = torch.cat([torch.cat(means), points], 1)
     mean = weights @ joint
     covariance = ((joint - mean).T * weights) @ (joint - mean)
-    covariance[: structure.size, : structure.size] += within
-    return Collapsed(phi, Quadratic(core.centre, core.gradient, core.precision + stand_in), mean, covariance)
+
+    # The state's posterior under the stand-in, plus what phi's uncertainty adds to that.
+    plain, count = maximise(total, Quadratic(total.centre, 0 * total.gradient, stand_in))[0], len(index)
+    mean[:count] -= plain.mean[0]
+    covariance[:count, :count] += within - plain.covariance[0]
+    gaussian = replace(core, precision=core.precision + with_zeros(structure, stand_in))
+    state, places = maximise(likelihood, gaussian)[0], torch.cat([index, structure.size + torch.arange(size)])
+    joint_mean = torch.cat([state.mean[0], torch.zeros(size)]).index_add_(0, places, mean)
+    joint_covariance = torch.block_diag(state.covariance[0], covariance.new_zeros(size, size))
+    joint_covariance[places[:, None], places] += covariance
+    return Collapsed(phi, gaussian, joint_mean, joint_covariance)
+
+
+def with_zeros(structure: Structure, precision: Tensor) -> Tensor:
+    """A precision over the coefficients, as from `level_precision`, over the whole state."""
+    index = structure.working_order[: structure.coefficients]
+    whole = precision.new_zeros(len(precision), structure.size, structure.size)
+    whole[:, index[:, None], index] = precision
+    return whole
 
 
 def _sampled(size: int) -> Rule:
@@ -86,7 +112,7 @@ def _sampled(size: int) -> Rule:
 
 
 def _conditional(structure: Structure, total: Quadratic, phi: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """At each phi: the log evidence, the state's mean and covariance root, and the effects' prior precision."""
+    """At each phi: the log evidence, the coefficients' mean and covariance root, and the effects' prior precision."""
     precision, half_log_determinant = level_precision(structure, phi)
     root, valid = root_of(total.precision + precision)
     standardised = apply(root.mT, total.gradient)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, compute_terms, expected_error
 from rvgal_kernels.batched import Batched, Steps, finish, without_autograd
-from rvgal_kernels.crossed import collapse, level_precision
+from rvgal_kernels.crossed import collapse, level_precision, with_zeros
 from rvgal_kernels.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.groups import Groups
 from rvgal_kernels.held import bounded, cautious
@@ -22,7 +22,7 @@ from rvgal_kernels.structure import Structure
 
 # Workers judge each other more leniently than themselves, so that rounding cannot leave each waiting for the other.
 REMOTE_SETTLED_ERROR = 1.5 * SETTLED_ERROR
-# Revisits without new rows before giving up. One that fails to converge uses a third of them.
+# Revisits without new rows before giving up. One that fails to converge uses half of them.
 MOST_REVISITS = 150
 
 
@@ -64,7 +64,8 @@ class Estimator:
     def _new_posteriors(self, count: int) -> tuple[Quadratic, Normal, Anchor, Status]:
         prior = self.core.embed(torch.arange(self.structure.core_size), self.structure.size)
         if self.phi_prior is not None:
-            prior = replace(prior, precision=prior.precision + level_precision(self.structure, self.phi_prior.mean)[0])
+            levels = with_zeros(self.structure, level_precision(self.structure, self.phi_prior.mean)[0])
+            prior = replace(prior, precision=prior.precision + levels)
         copies = torch.zeros(count, dtype=torch.int64)
         normal = Normal(prior.centre, prior.precision, root_of(prior.precision)[0]).take(copies)
         status = Status(
@@ -204,8 +205,8 @@ class Estimator:
         core = self.core.embed(torch.arange(self.structure.core_size), self.structure.size)
         for place, posterior in enumerate(posteriors[:, None]):
             own = likelihood.take(torch.tensor([place]))
-            prior = self.prior.take(posterior)
-            own = replace(own, precision=maximise(own, prior)[0].precision - prior.precision)
+            estimate, valid = maximise(own, self.prior.take(posterior))
+            own = own.around(estimate.mean).where(valid, own)
             found = collapse(self.structure, own, core, self.phi_prior, self.phi.take(posterior))
             if (found.mean.sum() + found.covariance.sum()).isfinite():
                 self.phi, self.prior = self.phi.put(posterior, found.phi), self.prior.put(posterior, found.prior)
@@ -266,5 +267,5 @@ class Estimator:
         self.terms = self.terms.put(newer, Quadratic.zeros(len(newer), self.structure.size))
         self.anchor = self.anchor.put(posteriors, found.anchor)
         self.status.stale[posteriors], self.status.answered[posteriors] = False, answered
-        self.status.revisits[posteriors] += torch.where(found.converged, 1, MOST_REVISITS // 3)
+        self.status.revisits[posteriors] += torch.where(found.converged, 1, MOST_REVISITS // 2)
         self.shortened += found.shortened

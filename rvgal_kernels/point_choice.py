@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rvgal_kernels.anchor import MOST_BEND, Anchor, Terms
+from rvgal_kernels.anchor import MOST_BEND, Anchor, Terms, cubature_offsets
 from rvgal_kernels.batched import Steps
 from rvgal_kernels.gaussians import apply
 from rvgal_kernels.problem import Problem
@@ -50,7 +50,7 @@ def measure_bend(problem: Problem, anchor: Anchor, terms: Terms) -> Anchor:
     if not anchor.spread.any():
         return anchor
     rule, mean = cubature(problem.structure.size), problem.pooled(terms, anchor)
-    offsets = (anchor.root @ rule.nodes).mT
+    offsets = cubature_offsets(problem.structure, anchor.root)[0]
     surplus = problem.pool(terms.point_gradients) - mean.gradient[:, None] + offsets @ mean.precision
     standardised = surplus @ anchor.root / problem.share[:, None, None]  # as if all the groups were at hand
     bend = (standardised.square().sum(-1) @ rule.weights).sqrt().nan_to_num(MOST_BEND, MOST_BEND)

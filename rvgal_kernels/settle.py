@@ -9,19 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, expected_error
+from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, Terms, cubature_offsets, expected_error
 from rvgal_kernels.batched import Steps
-from rvgal_kernels.gaussians import Normal, Quadratic, apply, maximise, root_of
+from rvgal_kernels.damping import MOST_RATIO, Damper
+from rvgal_kernels.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.held import curves_down
-from rvgal_kernels.mode_search import find_mode, safe_fraction
+from rvgal_kernels.mode_search import find_mode
 from rvgal_kernels.node_choice import choose_nodes, free_level
 from rvgal_kernels.point_choice import choose_points, measure_bend
 from rvgal_kernels.problem import Problem
 
-MOST_PASSES, MOST_NODE_CHECKS = 150, 4
+MOST_PASSES, MOST_NODE_CHECKS = 200, 4
 NEAR_SDS = 3.0
-# One step changes the precision along any axis by at most these factors, and the mean by at most this many sds.
-LEAST_RATIO, MOST_RATIO, LONGEST_STEP = 0.25, 16.0, 5.0
 # Cubature blurs the objective, so only a clear fall undoes a step.
 OBJECTIVE_SLACK = 0.5
 
@@ -55,25 +54,30 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
         searching = torch.zeros_like(far)
         if not checking.any():
             break
-    found = yield from _iterate(problem, *(yield from choose_points(problem, moved)))
+    found = yield from _iterate(problem, *(yield from choose_points(problem, moved)), torch.ones_like(far))
+    if not found.converged.all():
+        # With fewer rows than effects, the mode sits in a funnel's neck, far from the mass. Come from outside.
+        prior = Normal(problem.prior.centre, problem.prior.precision, root_of(problem.prior.precision)[0])
+        wide = replace(moved.moved_to(prior), spread=torch.ones_like(far))
+        again = yield from _iterate(problem, wide, torch.zeros_like(found.terms.gradient), ~found.converged)
+        anchor = again.anchor.where(again.converged, found.anchor)
+        terms = again.terms.where(again.converged[problem.parent], found.terms)
+        found = Settled(anchor, terms, found.converged | again.converged, found.shortened + again.shortened)
     return found._replace(shortened=found.shortened + shortened)
 
 
-def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor) -> Steps[Settled]:
+def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Tensor) -> Steps[Settled]:
     """Damped natural-gradient steps: each is an R-VGAL update with all the groups at once."""
-    base, count = problem.prior + problem.held, len(trial)
     anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
-    active, best = torch.ones(count, dtype=torch.bool), torch.full_like(trial.bend, -torch.inf)
-    fraction, previous, shortened = torch.ones_like(best), None, 0
-    origin, start = base.around(trial.mean), trial.normal
+    base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
     leashed = ~curves_down(problem.held, problem.prior.precision)
+    converged = torch.zeros_like(active)
+    best, damper = torch.full_like(trial.bend, -torch.inf), Damper(problem.structure, len(trial))
     for _ in range(MOST_PASSES):
         terms = yield from problem.terms(trial, active)
         terms.quadratic.gradient.add_(extra_gradient)
-        objective = problem.pool(terms.value) + origin.value(trial.mean) + trial.root.diagonal(0, -2, -1).log().sum(-1)
-        objective -= 0.5 * trial.spread * ((base.precision @ trial.root) * trial.root).sum((-1, -2))
-        finite = problem.pooled(terms, trial).is_finite() & objective.isfinite()
-        accepted = active & finite & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
+        objective = _objective(problem, base, trial, terms)
+        accepted = active & objective.isfinite() & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
         best = torch.where(accepted, objective, best)
         unstarted = ~best.isfinite()
         anchor = measure_bend(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
@@ -82,42 +86,27 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor) -> Steps[S
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
         posterior, valid = maximise(likelihood, problem.prior)
         error = expected_error(anchor.normal, anchor.bend, posterior)
-        active = active & ~(valid & ~unstarted & (error < 0.9 * SETTLED_ERROR))
-        # Held terms that curve upwards hold only nearby; beyond, stop and let the caller judge them afresh.
-        active &= ~(
-            leashed & ((start.distance(anchor.mean) > NEAR_SDS) | (anchor.normal.distance(start.mean) > NEAR_SDS))
-        )
+        converged |= active & valid & ~unstarted & (error < 0.9 * SETTLED_ERROR)
+        if leashed.any():  # held terms that curve upwards hold only nearby; beyond, the caller must judge them afresh
+            strayed = torch.maximum(start.distance(anchor.mean), anchor.normal.distance(start.mean)) > NEAR_SDS
+            converged |= active & leashed & strayed
+        active = active & ~converged & ~damper.stalled
         if not active.any():
             break
-        total = likelihood + problem.prior
         # Where even the first evaluation overflowed, narrow the points and try again.
-        total = Quadratic(anchor.mean, 0 * anchor.mean, MOST_RATIO * anchor.precision).where(unstarted, total)
-        step, log_ratios, axes = _direction(anchor.normal, total)
-        direction = torch.cat([step, ((axes * log_ratios[:, None]) @ axes.mT).flatten(1) / 2], 1)
-        if previous is not None:
-            # If a step of this fraction left r times the residual, the fraction that clears it is 1 / (1 - r).
-            left = (direction * previous).sum(-1) / previous.square().sum(-1).clamp_min(1e-300)
-            tuned = fraction * (1 / (1 - left).clamp_min(1e-3)).clamp(0.25, 1.5)
-            fraction = torch.where(accepted | unstarted, tuned, 0.3 * fraction).clamp(1e-3, 1)
-        previous = direction
-        shortened += int((active & (fraction < 0.9)).sum())
-        trial = anchor.moved_to(_advance(problem, anchor.normal, step, log_ratios, axes, fraction))
-    return Settled(anchor, kept.around(anchor.mean[problem.parent]), ~active, shortened)
+        narrower = Quadratic(anchor.mean, 0 * anchor.mean, MOST_RATIO * anchor.precision)
+        total = narrower.where(unstarted, likelihood + problem.prior)
+        trial = anchor.moved_to(damper.step(anchor.normal, total, accepted | unstarted, active))
+    return Settled(anchor, kept.around(anchor.mean[problem.parent]), converged, damper.shortened)
 
 
-def _direction(normal: Normal, total: Quadratic) -> tuple[Tensor, Tensor, Tensor]:
-    """The full update in the anchor's standardised coordinates, limited to the region where its terms hold."""
-    ratios, axes = torch.linalg.eigh((normal.root.mT @ total.precision @ normal.root).nan_to_num(0, 1e300, -1e300))
-    along = apply(axes.mT, apply(normal.root.mT, total.gradient)) / ratios.abs().clamp_min(LEAST_RATIO)
-    step = apply(axes, along).nan_to_num(0, 0, 0)
-    step = step * (LONGEST_STEP / step.norm(dim=-1, keepdim=True)).clamp_max(1)
-    return step, ratios.clamp(LEAST_RATIO, MOST_RATIO).log(), axes
-
-
-def _advance(problem: Problem, normal: Normal, step: Tensor, logs: Tensor, axes: Tensor, fraction: Tensor) -> Normal:
-    move = apply(normal.root, step) * fraction[:, None]
-    factor = normal.precision @ normal.root @ (axes * (0.5 * fraction[:, None] * logs).exp()[:, None])
-    precision = factor @ factor.mT
-    root, valid = root_of(precision)
-    mean = normal.mean + move * safe_fraction(problem.structure, move)[:, None]
-    return Normal(mean, precision, root).where(valid, normal)
+def _objective(problem: Problem, base: Quadratic, anchor: Anchor, terms: Terms) -> Tensor:
+    """[B]: the evidence lower bound, up to a constant; not finite if any of the terms is not."""
+    likelihood = problem.pooled(terms, anchor)
+    # What the points left out of the spread, by being drawn in, is made up from the curvature.
+    left_out = 1 - cubature_offsets(problem.structure, anchor.root)[1] ** 2
+    precision = base.precision + left_out[:, None, None] * likelihood.precision
+    spread = 0.5 * ((precision @ anchor.root) * anchor.root).sum((-1, -2))
+    entropy = anchor.root.diagonal(0, -2, -1).log().sum(-1)
+    bound = problem.pool(terms.value) + base.value(anchor.mean) - spread + entropy
+    return torch.where(likelihood.is_finite(), bound, torch.nan)
