@@ -1,0 +1,62 @@
+"""Topics as each format version wrote them must stay readable. `record_sample` stores the next version's."""
+
+import json
+from importlib.resources import files
+
+import pytest
+from confluent_kafka import Producer
+
+from rvgal.rejections import outstanding
+from rvgal_schemas.checkpoints import FORMAT
+from rvgal_schemas.framing import HEADER_BYTES, Codec
+from rvgal_schemas.model import parse_model
+from rvgal_schemas.topics import create_topics
+from tests.formats.record_sample import PARTITIONS, SAMPLES, messages
+from tests.kafka import foreign_client
+from tests.support.cases import gap
+from tests.support.workers import published, run_until_idle
+
+VERSIONS = range(1, FORMAT + 1)
+SCHEMAS = sorted(file.name.removesuffix(".avsc") for file in (files("rvgal_schemas") / "avro").iterdir())
+
+
+def load(version):
+    return json.loads((SAMPLES / f"format-{version}.json").read_text())
+
+
+def stored_values():
+    samples = map(load, VERSIONS)
+    return [value for each in samples for topic in each["topics"] for *_, value in messages(each, topic) if value]
+
+
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_every_schema_has_samples_that_two_libraries_read_alike(name):
+    codec = Codec(name)
+    values = [value for value in stored_values() if value.startswith(codec.header)]
+    assert values, f"{name}.avsc is new or has changed. Add a version, and run tests.formats.record_sample."
+    for value in values:
+        assert codec.encode(record := codec.decode(value)) == value
+    assert foreign_client.decode(name, value) == record
+
+
+def test_no_stored_record_has_lost_its_schema():
+    headers = {value[:HEADER_BYTES] for value in stored_values()} - {b"not Avro"}
+    assert headers == {Codec(name).header for name in SCHEMAS}
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_worker_restores_from_stored_topics_and_knows_their_records_again(kafka, version):
+    sample = load(version)
+    create_topics(kafka, PARTITIONS)
+    producer = Producer(kafka.producer_config())
+    for topic in ("groups", "posteriors", "observations", "observations"):
+        for partition, key, value in messages(sample, topic):
+            if not key.startswith(b"posterior/"):  # the worker must work these out
+                producer.produce(getattr(kafka.topics, topic), value, key, partition)
+    assert producer.flush(60) == 0
+    run_until_idle(kafka, *map(parse_model, sample["models"]))
+    assert len(outstanding(kafka, reason="unreadable")) == 1  # only the second sending was read
+    for wanted in sample["posteriors"]:
+        found = published(kafka, wanted["model"], wanted.get("by", ""))
+        assert all(found[key] == wanted[key] for key in ("groups", "observations", "digest")), (found, wanted)
+        assert gap(found, wanted) < 0.05

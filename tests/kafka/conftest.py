@@ -1,0 +1,18 @@
+import pytest
+
+from rvgal_schemas.topics import create_topics
+
+
+@pytest.fixture
+def kafka(kafka, request):
+    """With topics: three partitions, unless the test is parametrised indirectly."""
+    create_topics(kafka, getattr(request, "param", 3))
+    return kafka
+
+
+@pytest.fixture
+def model_file(tmp_path):
+    from tests.consumer.streams import spec_of
+
+    (tmp_path / "m.toml").write_text(spec_of().to_toml())
+    return tmp_path / "m.toml"
