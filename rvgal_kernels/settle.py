@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.anchor import SETTLED_ERROR, Anchor, Terms, cubature_offsets, expected_error
+from rvgal_kernels.anchor import LEAST_BEND, SETTLED_ERROR, Anchor, Terms, cubature_offsets, expected_error
 from rvgal_kernels.batched import Steps
 from rvgal_kernels.damping import MOST_RATIO, Damper
 from rvgal_kernels.gaussians import Normal, Quadratic, maximise, root_of
@@ -34,7 +34,8 @@ class Settled(NamedTuple):
 
 def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) -> Steps[Settled]:
     """Start from the current `estimate` where it is `trusted` [B] and near, and otherwise from the old anchor."""
-    far = ~trusted | (estimate.distance(anchor.mean) > NEAR_SDS)
+    move = estimate.distance(anchor.mean)
+    far = ~trusted | ((move > NEAR_SDS) & (anchor.bend.clamp_min(LEAST_BEND) * move**2 > 1))
     moved = anchor.moved_to(anchor.normal.where(far, estimate))
     sample, thinned = problem.sample(fewest=500, share=1 / 16)
     levels = torch.where(far[:, None], moved.levels.clamp_min(free_level(sample)), moved.levels)

@@ -12,7 +12,7 @@ import psutil
 from benchmarks.speed import data
 from benchmarks.speed.measure import Row, Setup
 from rvgal.summary import Summary
-from rvgal_consumer.state.batch import code_observations
+from rvgal_consumer.state.coding import code_observations
 from rvgal_consumer.state.layout import require_device
 from rvgal_consumer.state.live_model import ROUGH_ERROR, LiveModel
 from rvgal_consumer.state.summary import summarise

@@ -7,8 +7,10 @@ from uuid import uuid4
 
 from confluent_kafka import Message
 
+from rvgal_consumer.bulk import decode_all
 from rvgal_consumer.state.answers import Arrivals
-from rvgal_consumer.state.batch import Rejection, code_observations
+from rvgal_consumer.state.batch import Rejection
+from rvgal_consumer.state.coding import code_observations
 from rvgal_consumer.state.live_model import LiveModel, Outcome
 from rvgal_consumer.state.summary import now
 from rvgal_consumer.transaction import Write
@@ -69,32 +71,37 @@ class Intake:
         return work
 
     def _decode(self, models: Mapping[str, LiveModel], messages: list[Message], work: Work) -> dict[str, list[Entry]]:
-        found: dict[str, list[Entry]] = {name: [] for name in models}
+        readable, values = [], []
         for message in messages:
-            value, partition = message.value(), message.partition() or 0
-            if partition in work.delayed:
+            value = message.value()
+            if work.delayed and message.partition() in work.delayed:
                 continue
             if not value or len(value) > MAX_RECORD_BYTES:
                 self._reject(work, message, "", TOO_LARGE if value else EMPTY)
-                continue
-            try:
-                if not value.startswith(MAGIC):
-                    record = OBSERVATION.decode(value)
-                elif work.delayed:  # one timeout a batch is enough
-                    raise RegistryUnavailable(work.delay_cause)
-                else:  # stored in single-object framing, so that a restore needs no registry
-                    record = self._registry.decode(value)
-                    value = OBSERVATION.encode(record)
-            except UnreadableRecord as error:
-                self._reject(work, message, "", Rejection("unreadable", str(error)))
-            except RegistryUnavailable as error:
-                work.delayed[partition], work.delay_cause = message.offset() or 0, str(error)
+            elif not value.startswith(MAGIC) or (value := self._from_registry(message, value, work)):
+                readable.append(message)
+                values.append(value)
+        found: dict[str, list[Entry]] = {name: [] for name in models}
+        for record, value, message in zip(decode_all(values), values, readable, strict=True):
+            if isinstance(record, UnreadableRecord):
+                self._reject(work, message, "", Rejection("unreadable", str(record)))
+            elif (entries := found.get(record["model"])) is None:
+                self._reject(work, message, record["model"][:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
             else:
-                if (entries := found.get(record["model"])) is None:
-                    self._reject(work, message, record["model"][:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
-                else:
-                    entries.append((record, partition, value, message))
+                entries.append((record, message.partition() or 0, value, message))
         return found
+
+    def _from_registry(self, message: Message, value: bytes, work: Work) -> bytes | None:
+        """The record in single-object framing, which is how it is stored: a restore then needs no registry."""
+        try:
+            if work.delayed:  # one timeout a batch is enough
+                raise RegistryUnavailable(work.delay_cause)
+            return OBSERVATION.encode(self._registry.decode(value))
+        except UnreadableRecord as error:
+            self._reject(work, message, "", Rejection("unreadable", str(error)))
+        except RegistryUnavailable as error:
+            work.delayed[message.partition() or 0], work.delay_cause = message.offset() or 0, str(error)
+        return None
 
     def _apply(self, model: LiveModel, entries: list[Entry], work: Work) -> None:
         name, topic = model.spec.name, self._topics.groups

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 from confluent_kafka import Message
 
-from rvgal_consumer.state.batch import code_observations, split_name
+from rvgal_consumer.bulk import decode_all
+from rvgal_consumer.state.batch import split_name
+from rvgal_consumer.state.coding import code_observations
 from rvgal_consumer.state.live_model import LiveModel
 from rvgal_consumer.state.shares import take_over
 from rvgal_schemas.checkpoints import FROZEN, read_stored
@@ -24,26 +26,30 @@ class RowLoader:
         self._unfit: dict[str, str] = {}
 
     def load(self, messages: Iterable[Message]) -> None:
-        found: dict[str, list[tuple[Observation, int, int, str]]] = {name: [] for name in self.models}
+        found: dict[str, list[tuple[str, bytes, int, int]]] = {name: [] for name in self.models}
         for message in messages:
-            key, value = (message.key() or b"").decode(errors="replace"), message.value()
-            kind, name, record_hash, group, *_ = *key.split("/", 3), "", "", ""
             self.records += 1
-            if name not in found:
+            key = (message.key() or b"").decode(errors="replace")
+            parts = key.split("/", 3)
+            if len(parts) < 3 or parts[1] not in found:
                 continue
-            partition = message.partition() or 0
-            if kind == "rows":
-                record = read_stored(OBSERVATION, key, value) if value else _withdrawal(name, group)
-                found[name].append((record, partition, int(record_hash, 16), key))
-            elif kind == "frozen" and value:
+            value, partition = message.value(), message.partition() or 0
+            if parts[0] == "rows":
+                found[parts[1]].append((key, value or b"", partition, int(parts[2], 16)))
+            elif parts[0] == "frozen" and value:
                 hashes = np.frombuffer(read_stored(FROZEN, key, value)["hashes"], "<u8")
-                self.models[name].ledger.add(hashes, partition)
+                self.models[parts[1]].ledger.add(hashes, partition)
         for name, entries in found.items():
             if entries:
                 self._load_rows(self.models[name], entries)
 
-    def _load_rows(self, model: LiveModel, entries: list[tuple[Observation, int, int, str]]) -> None:
-        records, partitions, ids, keys = zip(*entries, strict=True)
+    def _load_rows(self, model: LiveModel, entries: list[tuple[str, bytes, int, int]]) -> None:
+        keys, values, partitions, ids = zip(*entries, strict=True)
+        decoded = iter(decode_all([value for value in values if value]))
+        records = []
+        for key, value in zip(keys, values, strict=True):
+            record = next(decoded) if value else _withdrawal(key)
+            records.append(record if isinstance(record, dict) else read_stored(OBSERVATION, key, value))
         batch, rejections = code_observations(model.spec, records, partitions)
         for position, key in enumerate(keys if rejections or self._unfit else ()):
             self._unfit.pop(key, None)
@@ -63,6 +69,7 @@ class RowLoader:
             take_over(model, partitions, self._level_names[name], exact=exact)
 
 
-def _withdrawal(model: str, name: str) -> Observation:
+def _withdrawal(key: str) -> Observation:
+    _, model, _, name = key.split("/", 3)
     by, group = split_name(name)
     return Observation(model=model, by=by, group=group, id="-", action="FORGET_RECORD", numbers={}, labels={})

@@ -1,5 +1,6 @@
 """The record that producers send."""
 
+from collections.abc import Mapping
 from typing import Literal, TypedDict
 
 from rvgal_schemas.framing import Codec
@@ -14,7 +15,7 @@ class Observation(TypedDict):
     group: str
     id: str
     action: Literal["UPSERT", "FORGET_RECORD", "FORGET_GROUP"]
-    numbers: dict[str, list[float]]
+    numbers: Mapping[str, list[float]]
     labels: dict[str, list[str]]
 
 

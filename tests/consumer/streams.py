@@ -6,7 +6,7 @@ import torch
 
 import rvgal
 from rvgal.summary import Summary
-from rvgal_consumer.state.batch import code_observations
+from rvgal_consumer.state.coding import code_observations
 from rvgal_consumer.state.live_model import LiveModel
 from rvgal_consumer.state.shares import export_shares, fold_shares
 from rvgal_consumer.state.summary import summarise

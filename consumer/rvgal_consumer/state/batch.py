@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from rvgal_schemas.columns import Columns, Floats, Ints
-from rvgal_schemas.model import ModelSpec
-from rvgal_schemas.observation import MAX_NAME_CHARACTERS, Observation
+from rvgal_schemas.columns import Floats, Ints
 
 Hashes = NDArray[np.uint64]
 Flags = NDArray[np.bool_]
@@ -81,73 +78,3 @@ class Batch:
             self.level_names,
             self.origin[keep],
         )
-
-
-def code_observations(
-    spec: ModelSpec, records: Sequence[Observation], partitions: Sequence[int]
-) -> tuple[Batch, dict[int, Rejection]]:
-    """Code the usable records, and say by position why each of the others is not."""
-    design, rejections, counts = spec.design, {}, []
-    numeric, textual = design.numeric_columns, design.label_columns
-    numbers: list[list[list[float]]] = []
-    labels: list[list[list[str]]] = []
-    for position, record in enumerate(records):
-        count, problem = 0, _naming_problem(spec, record)
-        if problem is None and record["action"] == "UPSERT":
-            try:
-                own_numbers = [record["numbers"][column] for column in numeric]
-                own_labels = [record["labels"][column] for column in textual] if textual else []
-            except KeyError as error:
-                part = "numbers" if error.args[0] in numeric else "labels"
-                problem = f"The column {error.args[0]!r} is missing from the record's {part}. Send it there."
-            else:
-                if len({*map(len, own_numbers), *map(len, own_labels)}) == 1 and own_numbers[0]:
-                    count = len(own_numbers[0])
-                    numbers.append(own_numbers)
-                    labels.append(own_labels)
-                else:
-                    problem = "The columns are empty or differ in length. Give each the same number of rows."
-        if problem:
-            rejections[position] = Rejection("malformed", problem)
-        counts.append(count)
-
-    total = sum(counts)
-    columns = Columns(
-        total,
-        {
-            column: np.fromiter(chain.from_iterable([own[index] for own in numbers]), np.float64, total)
-            for index, column in enumerate(numeric)
-        },
-        {column: [label for own in labels for label in own[index]] for index, column in enumerate(textual)},
-    )
-    coded = design.code(columns)
-    batch = Batch(
-        [group_name(record["by"], record["group"]) for record in records],
-        np.array(partitions, np.int64),
-        hash_all([record["id"] for record in records]),
-        np.array([record["action"] == "FORGET_GROUP" for record in records], bool),
-        np.array(counts, np.int64),
-        coded.matrix,
-        coded.level_names,
-        np.arange(len(records)),
-    )
-    if coded.problems:
-        owner, first = batch.record_of_row, batch.count.cumsum() - batch.count
-        for row, found in sorted(coded.problems.items(), reverse=True):
-            rejections[int(owner[row])] = Rejection(
-                "invalid_value", f"Row {row - first[owner[row]] + 1}: {found.message}"
-            )
-    return batch.take(~np.isin(batch.origin, list(rejections))), rejections
-
-
-def _naming_problem(spec: ModelSpec, record: Observation) -> str | None:
-    by, group, record_id = record["by"], record["group"], record["id"]
-    if not group or not (record_id or record["action"] == "FORGET_GROUP"):
-        return "The group or the id is empty. Give both."
-    if max(len(by), len(group) // len(spec.design.unit.columns), len(record_id)) > MAX_NAME_CHARACTERS:
-        return f"The group, by or id is longer than {MAX_NAME_CHARACTERS} characters. Shorten it."
-    if BY_SEPARATOR in group or BY_SEPARATOR in by:
-        return "The group or by holds a NUL character. Remove it."
-    if bool(by) != bool(spec.by):
-        return f"The by field must hold the column {spec.by!r}." if spec.by else "The model has no by. Leave it empty."
-    return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -87,8 +88,14 @@ class LiveModel:
 
     def shards_for(self, names: list[str], partitions: Ints) -> Ints:
         """The shards of these groups, which become local if their partition is owned."""
-        values = [split_name(name)[0] for name in names] if self.spec.by else [""] * len(names)
-        shards = self.posteriors.shards_for(list(zip(values, partitions.tolist(), strict=True)))
+        if self.spec.by:
+            values = [split_name(name)[0] for name in names]
+            shards = self.posteriors.shards_for(list(zip(values, partitions.tolist(), strict=True)))
+        else:
+            distinct = np.flatnonzero(np.bincount(partitions))
+            shards = self.posteriors.shards_for([("", each) for each in distinct.tolist()])[
+                distinct.searchsorted(partitions)
+            ]
         for shard in np.unique(shards[~self.posteriors.local[shards]]).tolist():
             if self.posteriors.shards[shard].partition in self.owned:
                 self.posteriors.local[shard] = True
@@ -96,11 +103,12 @@ class LiveModel:
 
     def _place(self, batch: Batch) -> tuple[Batch, Ints, Ints]:
         """Find or open each record's slot. Returns the records that have one, their slots, and the new slots."""
-        slot_of, opening = self.store.slot_of, dict[str, int]()
-        slots = np.array([slot_of.get(name, -1) for name in batch.names], np.int64)
-        for position in np.flatnonzero((slots < 0) & (batch.count > 0)).tolist():
-            opening.setdefault(batch.names[position], position)
-        names, first = list(opening), np.array(list(opening.values()), np.int64)
+        slot_of = self.store.slot_of
+        slots = np.fromiter(map(slot_of.get, batch.names, repeat(-1)), np.int64, len(batch))
+        backwards = np.flatnonzero((slots < 0) & (batch.count > 0))[::-1].tolist()
+        opening = dict(zip(map(batch.names.__getitem__, backwards), backwards, strict=True))
+        first = np.sort(np.fromiter(opening.values(), np.int64, len(opening)))
+        names = list(map(batch.names.__getitem__, first.tolist()))
         opened = self.store.open(names, self.shards_for(names, batch.partition[first]))
         slots[first] = opened
         for position in np.flatnonzero(slots < 0).tolist():
@@ -173,8 +181,8 @@ class LiveModel:
         self.write(after)
         digests = self.store.table["digest"][slots]
         differs = (digests != old_digests) | (before.count != after.count)
-        count = np.concatenate([before.count, after.count])
-        rows, signs = np.concatenate([before.rows, after.rows]), np.repeat([-1.0, 1.0], len(slots))
+        count, signs = np.concatenate([before.count, after.count]), np.repeat([-1.0, 1.0], len(slots))
+        rows = np.concatenate([before.rows, after.rows]) if len(before.rows) else after.rows
         both = as_groups(rows, count.cumsum() - count, count * np.tile(differs, 2), np.tile(shards, 2), signs)
         posteriors.estimator.add(both)
         self.revisits.note_change(slots)
