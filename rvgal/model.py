@@ -22,7 +22,7 @@ from rvgal_consumer.state.batch import Batch, group_name, split_name
 from rvgal_consumer.state.layout import require_device
 from rvgal_consumer.state.live_model import LiveModel, Outcome
 from rvgal_consumer.state.shares import fold_shares
-from rvgal_consumer.state.summary import MOST_POINTS, extend_history, summarise
+from rvgal_consumer.state.summary import extend_history, summarise
 from rvgal_consumer.stored_rows import RowLoader
 from rvgal_producer.tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
 from rvgal_producer.tables.options import DEFAULT_OPTIONS
@@ -229,12 +229,6 @@ class Model:
         posteriors = self._live.posteriors
         for index in posteriors.changed:
             by = posteriors.shards[posteriors.shards_of[index][0]].by
-            points = self._histories.setdefault(by, [])
-            if not extend_history(points, posteriors, index) and self._spec.window is not None:
-                # A full window's count stands still while its posterior moves, so every update is a point.
-                latest: list[Point] = []
-                extend_history(latest, posteriors, index)
-                points += latest
-                if len(points) > MOST_POINTS:
-                    del points[1 : MOST_POINTS // 2 : 2]
+            # A full window's count stands still while its posterior moves, so every update is a point.
+            extend_history(self._histories.setdefault(by, []), posteriors, index, always=self._spec.window is not None)
         posteriors.changed.clear()

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rvgal_consumer.state.admission import group_too_large
 from rvgal_consumer.state.batch import Batch, Rejection, hash_all
 from rvgal_consumer.state.live_model import LiveModel, Outcome
 from rvgal_consumer.state.merge import overflowing
-from rvgal_consumer.state.row_store import Contents
 from rvgal_consumer.state.sequential import RETURNED
 
 
@@ -21,10 +21,6 @@ def foresee_refusals(model: LiveModel, batch: Batch) -> dict[int, Rejection]:
     if store.row_count + most_added > limit and store.table["count"].max(initial=0) + most_added > limit:
         places: dict[str, int] = {}
         member = np.array([places.setdefault(name, len(places)) for name in batch.names])
-        slots = np.array([store.slot_of.get(name, -1) for name in places], np.int64)
-        kept, count = store.read(slots[slots >= 0]), np.zeros(len(slots), np.int64)
-        count[slots >= 0] = kept.count
-        refused = overflowing(Contents(slots, count, kept.rows, kept.ids), batch, member, limit)
-        message = f"The group would pass {limit:,} rows. Set a window, or raise limits.group_rows."
-        outcome.reject(batch, refused, Rejection("group_too_large", message))
+        refused = overflowing(store.read_named(list(places)), batch, member, limit)
+        outcome.reject(batch, refused, group_too_large(limit))
     return outcome.rejections

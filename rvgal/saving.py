@@ -31,7 +31,7 @@ def save(path: str | os.PathLike[str], model: LiveModel, histories: dict[str, li
         "format": FORMAT,
         "shares": len(shares),
         "groups": [store.names[slot] for slot in slots],
-        "inner": [list(model.inner_names.get(slot, {}).items()) for slot in slots.tolist()],
+        "inner": [list(model.posteriors.inner_names.get(slot, {}).items()) for slot in slots.tolist()],
         "histories": histories,
     }
     arrays = {"rows": kept.rows, "ids": kept.ids, "count": kept.count, "shard": store.table["shard"][slots]}
@@ -70,7 +70,9 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
     slots = model.store.open(index["groups"], shard)
     model.store.touch(slots)
     model.write(Contents(slots, count, rows, ids))
-    model.inner_names = {slot: dict(pairs) for slot, pairs in zip(slots.tolist(), index["inner"], strict=True) if pairs}
+    model.posteriors.inner_names = {
+        slot: dict(pairs) for slot, pairs in zip(slots.tolist(), index["inner"], strict=True) if pairs
+    }
     if len(frozen):
         model.ledger.add(frozen, 0)
     take_over(model, {0, *(share["partition"] for share in shares)}, {})

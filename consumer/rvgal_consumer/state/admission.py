@@ -106,3 +106,9 @@ def beyond_level_limit(batch: Batch, posteriors: Posteriors) -> Refusal:
         "in the model file, or merge levels."
     )
     return refused, Rejection("too_many_levels", message)
+
+
+def group_too_large(limit: int) -> Rejection:
+    return Rejection(
+        "group_too_large", f"The group would pass {limit:,} rows. Set a window, or raise limits.group_rows."
+    )

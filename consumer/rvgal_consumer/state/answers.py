@@ -66,7 +66,9 @@ def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[st
         ):
             label = split_name(model.store.names[slot])[1]
             yield from rows(
-                factor, label if factor is design.unit else f"{label}:{model.inner_names[slot][code]}", values
+                factor,
+                label if factor is design.unit else f"{label}:{model.posteriors.inner_names[slot][code]}",
+                values,
             )
     sds = view.covariance.diagonal().sqrt()
     for factor, levels, start in zip(
@@ -75,14 +77,6 @@ def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[st
         for place, label in sorted(enumerate(levels.values()), key=lambda pair: pair[1]):
             own = slice(start + place * len(factor.terms), start + (place + 1) * len(factor.terms))
             yield from rows(factor, label, [view.mean[own].tolist(), view.mean[own].tolist(), sds[own].tolist()])
-
-
-def _known(model: LiveModel, names: list[str]) -> Contents:
-    """The kept rows of each group; none for one that is new or frozen."""
-    slots = np.array([model.store.slot_of.get(name, -1) for name in names], np.int64)
-    found, count = model.store.read(slots[slots >= 0]), np.zeros(len(slots), np.int64)
-    count[slots >= 0] = found.count
-    return Contents(slots, count, found.rows, found.ids)
 
 
 def _as_groups(contents: Contents) -> Groups:
@@ -97,7 +91,7 @@ def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level:
     for first in range(0, len(names), ROWS_AT_ONCE):
         own, places = names[first : first + ROWS_AT_ONCE], dict[str, int]()
         group = torch.tensor([places.setdefault(name, len(places)) for name in own])
-        known, part = _as_groups(_known(model, list(places))), torch.tensor(rows[first : first + ROWS_AT_ONCE])
+        known, part = _as_groups(model.store.read_named(list(places))), torch.tensor(rows[first : first + ROWS_AT_ONCE])
         eta, family = predictive.simulate(view.structure, known, part, group, draws, view.rules, generator)
         expected = family.mean(eta).numpy()
         columns = {
@@ -123,7 +117,7 @@ class Arrivals:
     def __init__(self, model: LiveModel, batch: Batch) -> None:
         self.model, self.batch = model, batch.take(batch.count > 0)
         self.names = list(dict.fromkeys(self.batch.names))
-        self.earlier = _known(model, self.names)
+        self.earlier = model.store.read_named(self.names)
         posteriors, self.views = model.posteriors, {}
         for by in {split_name(name)[0] for name in self.names} & posteriors.index.keys():
             tallies = posteriors.tallies(index := posteriors.index[by])

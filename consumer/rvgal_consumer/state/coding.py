@@ -69,7 +69,7 @@ def _naming_problems(
 
 def _gather(design: Design, records: Sequence[Observation], problems: dict[int, str]) -> tuple[Ints, Columns]:
     """Each record's count of rows, and all their columns. Adds to `problems` those whose columns do not fit."""
-    count, alone = np.zeros(len(records), np.int64), []
+    count, alone = np.zeros(len(records), np.int64), list[int]()
     together: defaultdict[int, list[int]] = defaultdict(list)
     for position, record in enumerate(records):
         if record["action"] == "UPSERT" and position not in problems:

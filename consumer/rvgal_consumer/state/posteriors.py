@@ -48,6 +48,7 @@ class Posteriors:
         self.shards: list[Shard] = []
         self.shards_of: list[list[int]] = []
         self.levels: list[dict[float, str]] = [{} for _ in spec.design.crossed]
+        self.inner_names: dict[int, dict[float, str]] = {}  # by the slot of their outer group
         self.changed: set[int] = set()
         self.unsaved: set[int] = set()
         self._unrefreshed: set[int] = set()

@@ -93,6 +93,13 @@ class RowStore:
         index = spans(self._table["start"][slots], count)
         return Contents(slots, count, self._rows.take(index, axis=0), self._ids[index])
 
+    def read_named(self, names: list[str]) -> Contents:
+        """The rows of these groups; none, and the slot -1, for one that is not kept."""
+        slots = np.array([self.slot_of.get(name, -1) for name in names], np.int64)
+        found, count = self.read(slots[slots >= 0]), np.zeros(len(slots), np.int64)
+        count[slots >= 0] = found.count
+        return Contents(slots, count, found.rows, found.ids)
+
     def write(self, contents: Contents) -> None:
         """Replace the slots' rows. A slot left empty is closed."""
         table, slots, count = self._table, contents.slots, contents.count

@@ -1,18 +1,14 @@
 """Method paper: each record is one whole group, absorbed in turn and frozen at once."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 
 from rvgal_consumer.state.batch import Batch, Rejection, hash_all
+from rvgal_consumer.state.holdings import Holdings, Outcome
 from rvgal_consumer.state.ledger import record_hashes
 from rvgal_consumer.state.row_store import as_groups
 from rvgal_kernels import paper
 from rvgal_kernels.gaussians import Quadratic
-
-if TYPE_CHECKING:
-    from rvgal_consumer.state.live_model import LiveModel, Outcome
 
 RETURNED = Rejection(
     "frozen", "Method paper takes each group once, whole, and has had this one. Use method adaptive to add rows."
@@ -22,7 +18,7 @@ OVERFLOW = Rejection(
 )
 
 
-def absorb_in_turn(model: "LiveModel", batch: Batch, outcome: "Outcome") -> None:
+def absorb_in_turn(model: Holdings, batch: Batch, outcome: Outcome) -> None:
     if not len(batch):
         return
     posteriors, given = model.posteriors, model.spec.paper

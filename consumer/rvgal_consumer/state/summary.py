@@ -1,6 +1,7 @@
 """A posterior as readers want it, and its history."""
 
 import time
+from itertools import islice
 
 import numpy as np
 
@@ -48,7 +49,13 @@ def summarise(posteriors: Posteriors, index: int) -> Posterior:
             own = anchor.skew.numpy()[place, : estimator.structure.core_size]
             skew[: len(own)] = np.maximum(skew[: len(own)], own)
             node_error = max(node_error, anchor.node_error.numpy()[place])
-    counts = [groups, *([rows // 2] if spec.design.inner else []), *map(len, posteriors.levels)]
+    # Other workers' inner groups are not known here, so their number is estimated.
+    sizes = [len(names) for names in islice(posteriors.inner_names.values(), 1000)] or [rows // max(2 * groups, 1)]
+    counts = [
+        groups,
+        *([round(groups * sum(sizes) / len(sizes))] if spec.design.inner else []),
+        *map(len, posteriors.levels),
+    ]
     evidence = Evidence(
         spec,
         mean,
@@ -110,10 +117,10 @@ def _frozen_drift(posteriors: Posteriors, index: int) -> float:
     return float((gaps / sds).abs().max() * kept**0.5)
 
 
-def extend_history(points: list[Point], posteriors: Posteriors, index: int) -> bool:
+def extend_history(points: list[Point], posteriors: Posteriors, index: int, always: bool = False) -> bool:
     """Add a point if the rows have grown or shrunk enough, or time has passed. Returns whether one was added."""
     rows, moment = observation_count(posteriors, index), now()
-    if points:
+    if points and not always:
         before = points[-1]["observations"]
         alike = before / POINT_GROWTH <= rows <= before * POINT_GROWTH
         if alike and moment - points[-1]["updated_at"] < POINT_MILLISECONDS:
