@@ -2,9 +2,25 @@
 
 import logging
 import sys
+import time
 
 import structlog
 from structlog.typing import Processor
+
+QUIET_SECONDS = 5.0
+
+
+class FewConnectionFailures(logging.Filter):
+    """While the brokers are down, each client reports dozens of failed connections a second."""
+
+    _next = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name != "rvgal.kafka" or not record.getMessage().startswith("FAIL "):
+            return True
+        if shown := time.monotonic() >= self._next:
+            self._next = time.monotonic() + QUIET_SECONDS
+        return shown
 
 
 def is_readable(style: str) -> bool:
@@ -31,6 +47,7 @@ def configure_logging(level: str = "info", style: str = "auto") -> None:
         wrapper_class=structlog.stdlib.BoundLogger,
     )
     handler = logging.StreamHandler(sys.stderr)
+    handler.addFilter(FewConnectionFailures())
     steps: list[Processor] = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer]
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(foreign_pre_chain=shared, processors=steps))
     logging.captureWarnings(True)

@@ -5,15 +5,18 @@ from contextlib import suppress
 from typing import Any
 
 import structlog
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from rvgal_consumer.failures import Interrupted, note_consumer_error
-from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings
+from rvgal_schemas.client import KafkaSettings
 
 log = structlog.get_logger("rvgal.worker")
 
 DEFAULTS = {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 500}
 REQUIRED = {"group.protocol": "classic", "partition.assignment.strategy": "cooperative-sticky"}
+WAIT_SECONDS = 2.0
+
+_NOT_YET = (KafkaError._TIMED_OUT, KafkaError._TIMED_OUT_QUEUE, KafkaError.UNSTABLE_OFFSET_COMMIT)
 
 Listener = Callable[[set[int]], None]
 
@@ -61,10 +64,14 @@ class Membership:
         self._member = None
         self._revoked(consumer, places, "lost")
 
-    def await_pending_commits(self, partitions: set[int]) -> dict[int, int]:
-        """The group's offsets. Kafka answers only once no earlier owner's transaction can still change them."""
-        places = [TopicPartition(self._topic, partition) for partition in partitions]
-        answers = self._consumer.committed(places, REQUEST_SECONDS)
+    def committed(self, partitions: set[int]) -> dict[int, int] | None:
+        """The group's offsets; or None, after a short wait, while an earlier owner's transaction can change them."""
+        try:
+            answers = self._consumer.committed([TopicPartition(self._topic, each) for each in partitions], WAIT_SECONDS)
+        except KafkaException as error:
+            if error.args[0].code() in _NOT_YET:
+                return None
+            raise
         for place in answers:
             if place.error:
                 note_consumer_error(place.error)

@@ -46,7 +46,8 @@ def restore(
     """Returns the input offset at which each partition goes on."""
     kafka = deployment.kafka
     # 1. Wait for earlier owners' transactions, and only then look where the state ends.
-    group_offsets = inputs.group.await_pending_commits(partitions)
+    while (group_offsets := inputs.group.committed(partitions)) is None:
+        yield
     ends = deployment.end_offsets(kafka.topics.groups, partitions)
     checkpoints_end = deployment.end_offsets(kafka.topics.posteriors, [0])
     # 2. Read the checkpoints, and refuse early if they do not suit this worker.

@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
+from threading import Thread
 from typing import Any
 from uuid import uuid4
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
+from rvgal_consumer.failures import Interrupted
 from rvgal_consumer.inputs import Inputs
 from rvgal_schemas.client import KafkaSettings
 
@@ -16,6 +19,7 @@ Write = tuple[str, bytes | None, bytes | None, int]
 
 DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
 CALL_SECONDS, RETRY_SECONDS, ABORT_SECONDS = 10.0, 30.0, 2.0
+OVERDUE_SECONDS = 2.0
 ATTEMPTS = 3
 
 _REBALANCING = (KafkaError.ILLEGAL_GENERATION, KafkaError.REBALANCE_IN_PROGRESS)
@@ -55,8 +59,8 @@ class Transactions:
         """After any failure. Whether the transaction committed is left for the restore to find out."""
         if self._producer is not None:
             producer, self._producer = self._producer, None
-            with suppress(KafkaException):  # left open, it holds up every reader until it times out
-                producer.abort_transaction(ABORT_SECONDS)
+            with suppress(KafkaException, Interrupted):  # left open, it holds up every reader until it times out
+                _bounded(producer.abort_transaction, ABORT_SECONDS)
             producer.purge()
 
 
@@ -81,9 +85,28 @@ def _retrying(call: Callable[..., Any], *arguments: Any) -> None:
     deadline = time.monotonic() + RETRY_SECONDS
     while True:
         try:
-            call(*arguments, CALL_SECONDS)
-            return
+            return _bounded(call, *arguments, CALL_SECONDS)
         except KafkaException as error:
             if not error.args[0].retriable() or time.monotonic() > deadline:
                 raise
         time.sleep(0.05)
+
+
+def _bounded(call: Callable[..., Any], *arguments: Any) -> None:
+    """Call with a timeout as the last argument, which librdkafka can overrun for ever once a coordinator has gone.
+
+    A call that is left behind can do no harm: the next producer fences it before the restore reads anything.
+    """
+    outcome: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    try:
+        outcome.result(arguments[-1] + OVERDUE_SECONDS)
+    except TimeoutError:
+        raise Interrupted(f"{call.__name__} did not return") from None

@@ -52,6 +52,7 @@ def test_the_broker_crashes_and_returns(tmp_path):
         assert impatient.log("stopped") or "Could not stop in time" in impatient.log("failed")[0]["cause"]
         broker.start()
         round_.verify()
+        assert all(worker.log_file.read_text().count("Connection refused") < 100 for worker in round_.started)
         broker.kill()
 
 

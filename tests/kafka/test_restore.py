@@ -8,7 +8,7 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from rvgal_consumer import restore
+from rvgal_consumer import restore, transaction
 from rvgal_schemas.log_reader import end_offsets, read_to_end
 from rvgal_schemas.observation import OBSERVATION
 from tests.consumer.streams import counts, record, records_of, spec_of
@@ -151,6 +151,25 @@ def test_partitions_are_taken_away_in_mid_restore(kafka, monkeypatch):
             await_sharing([one, two])
             wait_until(lambda: sum(each.metric("kept_rows", model="m") for each in (one, two)) == 160, "no extra rows")
             monkeypatch.undo()
+
+
+def test_a_call_that_never_returns_is_left_behind(kafka, monkeypatch):
+    released, hung = Event(), []
+
+    class HangsOnce(Producer):
+        def send_offsets_to_transaction(self, *arguments):
+            if not hung:
+                hung.append(self.flush())
+                released.wait(PATIENCE)
+            super().send_offsets_to_transaction(*arguments)
+
+    monkeypatch.setattr(transaction, "Producer", HangsOnce)
+    monkeypatch.setattr(transaction, "CALL_SECONDS", 2.0)
+    send_records(kafka, SPEC, RECORDS)
+    with WorkerThread(kafka, SPEC) as thread:
+        await_fit(kafka, SPEC, FRAME)
+        released.set()
+        assert thread.metric("aborts_total") >= 1
 
 
 def test_no_record_is_passed_over_as_workers_come_and_go(kafka):
