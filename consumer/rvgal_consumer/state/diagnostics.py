@@ -12,14 +12,14 @@ from rvgal_schemas.outputs import Diagnostic, Parameter
 PRIOR_SHARE, UNINFORMED_SHARE = 0.5, 0.97
 CONFLICT_SDS = 3.0
 # These are set where answers begin to miss exact ones by 0.1 sd, or 15% of an sd: `benchmarks/accuracy diagnostics`.
-FEW_GROUPS, WIDE_LOG_SCALE = 12, 0.4
+FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY, WIDE_LOG_SCALE = 12, 3, 0.4
 MILD_SKEW, SKEW, SCALE_SKEW = 0.35, 0.55, 0.7
 # Half the 5% point of the likelihood-ratio test of a zero variance, which lies on the boundary.
 LEAST_FALL_TO_ZERO = 1.35
 HIGH_CORRELATION = 0.85
 NODE_ERROR = 0.05
 FEW_EFFECTIVE_SAMPLES = 10.0
-_SKEWING = ("not_converged", "variance_near_zero", "few_groups", "correlation_near_one")
+_SKEWING = ("variance_near_zero", "few_groups", "correlation_near_one")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Evidence:
 
 
 def diagnose(evidence: Evidence) -> list[Diagnostic]:
+    if evidence.stuck:  # the other checks would read meaning into figures that have none
+        return [*_method(evidence), *_bounded_state(evidence)]
     found = [finding for check in (_method, _prior_share, _prior_conflict, _scales) for finding in check(evidence)]
     explained = {name for each in found if each["code"] in _SKEWING for name in each["parameters"]}
     return [*found, *_shape(evidence, explained), *_bounded_state(evidence)]
@@ -100,8 +102,9 @@ def _prior_share(evidence: Evidence) -> Iterator[Diagnostic]:
     part = (lower @ axes) ** 2 * shares / evidence.covariance.diagonal()[:, None]
     uninformed = part[:, np.abs(shares - 1) < 1 - UNINFORMED_SHARE].sum(1) > 0.5
     if uninformed.any():
+        together = ", or only about their sum" if uninformed.sum() > 1 else ""
         message = (
-            "The data say next to nothing about {}, or only about their sum: what you see is the prior. Look for "
+            f"The data say next to nothing about {{}}{together}: what you see is the prior. Look for "
             "a column that is constant, a copy of another, far from zero, or on a scale that the prior does not suit."
         )
         yield _warning("not_identified", _names(evidence, uninformed), message)
@@ -129,7 +132,7 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
 def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
     spec = evidence.spec
     terms = {
-        f"sd({term}|{factor.name})": (term, evidence.level_counts[factor.name])
+        f"sd({term}|{factor.name})": (term, evidence.level_counts[factor.name], len(factor.entries))
         for factor in spec.design.factors
         for term in factor.terms
     }
@@ -141,7 +144,7 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
             yield _warning("correlation_near_one", [name], message)
         if parameter.kind != "log_scale":
             continue
-        term, levels = terms[name]
+        term, levels, entries = terms[name]
         near_zero = _fall_to_zero(evidence, index, levels) < LEAST_FALL_TO_ZERO
         if near_zero:
             own = " beyond what the other effects explain" if len(parameter.rows[0]) > 1 else ""
@@ -149,7 +152,8 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
                 f"The data cannot tell {{}} from zero{own}, so the prior sets its lower end. It may not be needed."
             )
             yield _warning("variance_near_zero", [name], message)
-        if levels < FEW_GROUPS or (evidence.covariance[index, index] > WIDE_LOG_SCALE**2 and not near_zero):
+        wide = evidence.covariance[index, index] > WIDE_LOG_SCALE**2 and not near_zero
+        if wide or levels < max(FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY * entries):
             scarce += [term, name] if term in spec.design.fixed_names else [name]
     if scarce:
         message = (
@@ -175,16 +179,19 @@ def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
 
 
 def _shape(evidence: Evidence, explained: set[str]) -> Iterator[Diagnostic]:
-    """A skewed log scale matters less, since exponentiating it takes some of the skew away."""
-    fixed = np.array([parameter.kind == "fixed" for parameter in evidence.spec.parameters])
+    """A log sd's long tail is on the left, where exponentiating shrinks it. A log shape's is on the right."""
+    kinds = np.array([parameter.kind for parameter in evidence.spec.parameters])
+    fixed, shape = kinds == "fixed", kinds == "log_shape"
     skew = evidence.skew * [parameter["name"] not in explained for parameter in evidence.parameters]
-    skewed = skew > np.where(fixed, SKEW, SCALE_SKEW)
+    skewed = skew > np.select([fixed, shape], [SKEW, MILD_SKEW], SCALE_SKEW)
     message = "The posterior of {} is far from bell-shaped, so its interval is only rough. "
-    if (skewed & fixed).any():
-        cause = "The usual causes are a column that separates the responses perfectly, or one set in very few rows."
-        yield _warning("not_gaussian", _names(evidence, skewed & fixed), message + cause)
-    if (skewed & ~fixed).any():
-        yield _warning("not_gaussian", _names(evidence, skewed & ~fixed), message + "More groups would cure that.")
+    for members, cause in (
+        (fixed, "The usual causes are a column that separates the responses perfectly, or one set in very few rows."),
+        (shape, "The counts may vary no more than Poisson ones do: try family poisson."),
+        (~fixed & ~shape, "It would take more data to pin it down."),
+    ):
+        if (skewed & members).any():
+            yield _warning("not_gaussian", _names(evidence, skewed & members), message + cause)
     if (mild := (skew > MILD_SKEW) & ~skewed).any():
         message = "The posterior of {} is somewhat skewed, so the ends of its interval are approximate."
         yield _note("skewed", message, _names(evidence, mild))

@@ -1,0 +1,1 @@
+"""Simulated data, and the scripts that make independent expected values for them."""
