@@ -38,9 +38,10 @@ def main(context: click.Context, folder: Path | None) -> None:
 @main.command()
 @click.option("--sets", type=click.IntRange(1), default=200, show_default=True, help="Data sets for each design.")
 @click.option("--derived-priors", is_flag=True, help="Use the priors of `rvgal init`, not the paper's.")
-def coverage(sets: int, derived_priors: bool) -> None:
+@click.option("--design", type=click.Choice(["linear", "logistic", "poisson"]), help="Only this one.")
+def coverage(sets: int, derived_priors: bool, design: str | None) -> None:
     """How often 95% intervals cover the truth. Exits 1 if a fixed effect's share is outside 92% to 98%."""
-    sys.exit(not intervals.print_table(sets, derived_priors))
+    sys.exit(not intervals.print_table(sets, derived_priors, design))
 
 
 @main.command()

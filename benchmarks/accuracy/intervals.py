@@ -13,11 +13,11 @@ from rvgal import Model
 LEAST, MOST = 0.92, 0.98
 
 
-def print_table(sets: int, derived_priors: bool) -> bool:
+def print_table(sets: int, derived_priors: bool, only: str | None) -> bool:
     """Data set i has seed i. Returns whether every fixed effect's coverage is within bounds."""
     table_head("Design", "Parameter", "Truth", "Mean estimate", f"Covered, of {sets}")
     passed = True
-    for design in DESIGNS:
+    for design in (each for each in DESIGNS if only in (None, each.spec.name)):
         covered, total = Counter[str](), dict.fromkeys(design.truth, 0.0)
         for seed in range(sets):
             frame, spec = design.simulate(RandomState(seed)), design.spec

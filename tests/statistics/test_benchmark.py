@@ -36,5 +36,5 @@ def test_brute_force_agrees_with_nuts():
     nuts = {each["name"]: each for each in stored_posterior("binomial")["parameters"]}
     for each in brute_force.sample(found, found.spec())["parameters"]:
         wanted = nuts[each["name"]]
-        assert each["mean"] == pytest.approx(wanted["mean"], abs=3 * wanted["sd"] / wanted["ess"] ** 0.5)
+        assert each["mean"] == pytest.approx(wanted["mean"], abs=0.05 * wanted["sd"])
         assert each["sd"] == pytest.approx(wanted["sd"], rel=0.06)
