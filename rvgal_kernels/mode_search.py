@@ -14,7 +14,6 @@ from rvgal_kernels.structure import Structure
 
 MOST_STEPS = 200
 LONGEST_LOG_STEP = 1.5
-CLOSE_SDS = 1.0
 SHORTEST_SDS = 0.2
 HOPELESS_SDS = 100.0
 
@@ -24,11 +23,15 @@ def safe_fraction(structure: Structure, step: Tensor) -> Tensor:
     return (LONGEST_LOG_STEP / (step * structure.is_log).abs().amax(-1)).clamp_max(1)
 
 
-def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, int]]:
-    """Move the `active` anchors to their Laplace approximations. Also counts the steps that were shortened."""
+def find_mode(problem: Problem, anchor: Anchor, active: Tensor, close: Tensor) -> Steps[tuple[Anchor, int]]:
+    """Move the `active` anchors to their Laplace approximations. Also counts the steps that were shortened.
+
+    A step of under `close` [B] sds is the last, and is taken on trust.
+    """
     if not active.any():
         return anchor, 0
-    prior, held = problem.prior, bounded(problem.held.around(anchor.mean), problem.prior.precision)
+    prior = problem.prior
+    base = bounded(problem.held.around(anchor.mean), prior.precision) + prior
     trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
     searched, result = active, anchor.normal
     best_value, best = torch.full_like(anchor.bend, -torch.inf), Quadratic.zeros(*anchor.mean.shape).around(anchor.mean)
@@ -37,15 +40,15 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[A
         if not active.any():
             break
         terms = yield from problem.terms(trial, active)
-        likelihood = problem.pooled(terms, trial) + held
-        value = problem.pool(terms.value) + held.value(trial.mean) + prior.value(trial.mean)
+        likelihood = problem.pooled(terms, trial)
+        value = problem.pool(terms.value) + base.value(trial.mean)
         improved = active & likelihood.is_finite() & (value > best_value)
         best, best_value = likelihood.where(improved, best), torch.where(improved, value, best_value)
-        newton, valid = maximise(best, prior)
+        newton, valid = maximise(best, base)
         step, distance = newton.mean - best.centre, newton.distance(best.centre)
         safe = safe_fraction(problem.structure, step)
         fraction = torch.where(improved, safe if count < 2 else torch.minimum(safe, 4 * fraction), 0.3 * fraction)
-        arrived = valid & (distance < CLOSE_SDS) & (safe == 1) & best_value.isfinite()
+        arrived = valid & (distance < close) & (safe == 1) & best_value.isfinite()
         mean = torch.where(arrived[:, None], newton.mean, best.centre)
         result = replace(newton, mean=mean).where(active, result)
         # When even a short step fails, the quadrature is too coarse to say which way is up.

@@ -1,5 +1,6 @@
 """Decide whether expectations over the posterior need cubature on every group, or only on a sample of them."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from rvgal_kernels.anchor import MOST_BEND, Anchor, Terms, cubature_offsets
 from rvgal_kernels.batched import Steps
+from rvgal_kernels.evaluate import rules_at
 from rvgal_kernels.gaussians import apply
 from rvgal_kernels.problem import Problem
 from rvgal_kernels.rules import cubature
@@ -16,6 +18,8 @@ SMALL_EFFECT = 0.08
 FEWEST_GROUPS_TO_TRUST = 400
 LEAST_PRIOR_DOMINANCE = 100.0
 LARGEST_SAMPLE_BIAS = 2.0
+# A pass over fewer rows times nodes times points than this costs little more than a sample would.
+CHEAP_ELEMENTS = 500_000
 
 
 def choose_points(problem: Problem, anchor: Anchor) -> Steps[tuple[Anchor, Tensor]]:
@@ -26,7 +30,9 @@ def choose_points(problem: Problem, anchor: Anchor) -> Steps[tuple[Anchor, Tenso
     """
     anchor = replace(anchor, spread=torch.ones_like(anchor.spread))
     sample, thinned = problem.sample(fewest=100, share=1 / 8, most=2000)
-    if not thinned.any():
+    rules = rules_at(problem.structure, tuple(anchor.levels.amax(0).tolist()))
+    per_row = math.prod(len(rule.weights) for rule in (*rules, cubature(problem.structure.size)))
+    if not thinned.any() or int(problem.groups.count.sum()) * per_row < CHEAP_ELEMENTS:
         return anchor, anchor.mean.new_zeros(len(problem.parent), problem.structure.size)
     terms = yield from sample.terms(anchor, thinned)
     measured = measure_bend(problem, anchor, terms)

@@ -39,7 +39,10 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
     moved = anchor.moved_to(anchor.normal.where(far, estimate))
     sample, thinned = problem.sample(fewest=500, share=1 / 16)
     levels = torch.where(far[:, None], moved.levels.clamp_min(free_level(sample)), moved.levels)
-    moved, shortened = yield from find_mode(sample, replace(moved, levels=levels), far)
+    rough = torch.full_like(move, NEAR_SDS)  # the check on the nodes brings another step
+    moved, shortened = yield from find_mode(sample, replace(moved, levels=levels), far, rough)
+    # On many groups the log posterior is so nearly quadratic that one step from a sample's mode is enough.
+    close = (problem.group_counts() / 500).clamp(1, 20)
     checking, searching = torch.ones_like(far), far & thinned
     for _ in range(MOST_NODE_CHECKS):
         checked, terms = yield from choose_nodes(sample, moved, checking)
@@ -49,7 +52,7 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
             close = valid & (newton.distance(checked.mean) < 1)
             checked = checked.moved_to(newton.where(polishing & close, checked.normal))
             searching |= polishing & ~close
-        moved, more = yield from find_mode(problem, checked, searching)
+        moved, more = yield from find_mode(problem, checked, searching, close)
         shortened += more
         checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > 0.15
         searching = torch.zeros_like(far)
