@@ -54,7 +54,7 @@ def _overflows(batch: Batch, posteriors: Posteriors) -> Iterator[Refusal]:
     if not (size and len(batch.rows) and len(estimator.estimate)):
         return
     mean = estimator.estimate.mean[:, :size].numpy()
-    largest = np.abs(batch.rows).max() + 1
+    largest = max(batch.rows.max(), -batch.rows.min()) + 1
     if np.abs(mean).sum(1).max() * largest < IMPOSSIBLE_PREDICTOR:
         return
     posterior = np.repeat([posteriors.index.get(split_name(name)[0], -1) for name in batch.names], batch.count)

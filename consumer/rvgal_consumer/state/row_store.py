@@ -14,7 +14,7 @@ from rvgal_kernels.groups import Groups
 from rvgal_schemas.columns import Floats, Ints
 
 HEADROOM = 1.5
-ROWS_A_COPY = 1 << 18
+ROWS_AT_ONCE = 1 << 14  # keeps temporaries in cache
 
 SLOT = np.dtype(
     [
@@ -135,8 +135,11 @@ class RowStore:
 
     def digests(self, rows: Floats, count: Ints, name_hashes: Hashes) -> Hashes:
         """For each group, a checksum of its name and rows that does not depend on the rows' order."""
-        bits = (rows + 0.0).view(np.uint64)  # adding zero makes -0.0 the same as 0.0
-        hashes = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.repeat(name_hashes, count))
+        hashes = np.repeat(name_hashes, count)
+        for first in range(0, len(rows), ROWS_AT_ONCE):
+            part = slice(first, first + ROWS_AT_ONCE)
+            bits = (rows[part] + 0.0).view(np.uint64)  # adding zero makes -0.0 the same as 0.0
+            hashes[part] = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + hashes[part])
         return np.add.reduceat(hashes, count.cumsum() - count)
 
     def _compact(self) -> None:
@@ -147,7 +150,7 @@ class RowStore:
         ends = count.cumsum()
         self._end = 0
         # In pieces, so that the index is not a third array of this size.
-        for part in np.array_split(np.arange(len(count)), 1 + int(count.sum()) // ROWS_A_COPY):
+        for part in np.array_split(np.arange(len(count)), 1 + int(count.sum()) // ROWS_AT_ONCE):
             index = spans(start[part], count[part])
             end = self._end + len(index)
             self._rows.take(index, axis=0, out=rows[self._end : end], mode="clip")
