@@ -108,7 +108,7 @@ class Target(Problem):
 
 def sample(found: Scenario, spec: ModelSpec, count: int) -> dict[str, Any]:
     numpyro.enable_x64()
-    jax.clear_caches()
+    jax.clear_caches()  # type: ignore[no-untyped-call]
     target, random = Target(found, spec), np.random.RandomState(0)
     shapes = {f.name: (target.codes[f.name].max() + 1, len(f.terms)) for f in target.factors}
     start = {

@@ -25,7 +25,7 @@ class Scenario:
 
     def spec(self, prior: str = "derived") -> ModelSpec:
         """With the priors that `rvgal init` derives, or `plain` ones such as a user writes with no thought of units."""
-        link = {"link": self.link} if self.link else {}
+        link: dict[str, Any] = {"link": self.link} if self.link else {}
         if prior == "derived":
             return model_from_data(self.frame, self.formula, self.family, ReadOptions(), **link)
         return build_model({"formula": self.formula, "family": self.family, "prior": PLAIN_PRIOR, **link})
