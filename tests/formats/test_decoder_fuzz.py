@@ -3,7 +3,7 @@
 import math
 from random import Random
 
-from rvgal_consumer.state.batch import code_observations
+from rvgal_consumer.state.coding import code_observations
 from rvgal_schemas.framing import HEADER_BYTES, UnreadableRecord
 from rvgal_schemas.observation import OBSERVATION
 from tests.consumer.streams import counts, fresh_fit, live, record, records_of, send, settled, spec_of
