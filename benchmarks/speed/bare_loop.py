@@ -5,10 +5,11 @@ from contextlib import closing
 
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from rvgal_consumer import inputs, transaction
+from rvgal_consumer import transaction
 from rvgal_consumer.options import WorkerOptions
 from rvgal_schemas.checkpoints import FORMAT, PROGRESS, Progress, progress_key
 from rvgal_schemas.client import KafkaSettings
+from rvgal_schemas.log_reader import reader_config
 from rvgal_schemas.observation import OBSERVATION
 
 
@@ -19,7 +20,7 @@ def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
     producer.init_transactions()
     for topic in (topics.groups, topics.posteriors):
         producer.list_topics(topic)
-    config = kafka.consumer_config(inputs.DEFAULTS | inputs.PROMPT_READS, {"auto.offset.reset": "earliest"})
+    config = reader_config(kafka, enable_partition_eof=False)
     with closing(Consumer(config)) as consumer:
         consumer.subscribe([topics.observations])
         while not is_done(count):

@@ -48,6 +48,7 @@ class Work:
     rejected: list[tuple[str, int, int]] = field(default_factory=list)  # reason, partition, offset
     delayed: dict[int, int] = field(default_factory=dict)  # partition -> offset to read again
     delay_cause: str = ""
+    earlier_rows: int = 0
     arrivals: list[tuple[Arrivals, set[int]]] = field(default_factory=list)
 
 
@@ -120,6 +121,7 @@ class Intake:
         work.records[name] += len(batch) - len(refused)
         work.rows[name] += int(batch.count.sum() - batch.count[batch.origin.searchsorted(refused)].sum())
         work.late_rows[name] += outcome.late_rows
+        work.earlier_rows += outcome.earlier_rows
         if arrivals:
             work.arrivals.append((arrivals, {record for record, _, _ in outcome.kept}))
 

@@ -35,6 +35,7 @@ PEER_WAIT_SECONDS = 0.02
 IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
 LOGGED_REJECTIONS = 5
+MOST_BATCH_GROWTH = 10
 
 
 class Worker:
@@ -47,6 +48,7 @@ class Worker:
         self.intake, self.transactions = Intake(kafka, self.deployment.partition_count), Transactions(kafka)
         self.models = self._empty_models()
         self._failed_commits, self._rolled_back = 0, False
+        self._batch_records = options.batch_records
         self._next_idle_check = self._next_upkeep = 0.0
 
     def _empty_models(self) -> dict[str, LiveModel]:
@@ -83,7 +85,7 @@ class Worker:
         self._set_ready(self.inputs.group.joined and not self.inputs.restoring)
 
     def _step(self) -> None:
-        messages = self.inputs.read(self.options.batch_records, self._patience())
+        messages = self.inputs.read(self._batch_records, self._patience())
         started = time.monotonic()
         self.checkpoints.follow()
         fold_fresh_shares(self.models, self.checkpoints)
@@ -91,6 +93,9 @@ class Worker:
             self.deployment.check_partition_count()
             self._refuse_second_group()
         work = self.intake.take(self.models, messages)
+        # A batch pays for all the rows of the groups that it touches, so long groups call for longer batches.
+        usual = self.options.batch_records
+        self._batch_records = min(max(usual, work.earlier_rows // 2), MOST_BATCH_GROWTH * usual)
         for name, model in self.models.items():
             if model.spec.window is not None and not work.records[name]:
                 model.expire(outcome := Outcome())

@@ -26,7 +26,7 @@ def option(flag: str, **settings: Any) -> Callable[[Callable[..., Any]], Callabl
 @option("--max-series", type=click.IntRange(0), default=10_000, help="Cap on the posteriors' metric series.")
 @option("--exit-when-idle", is_flag=True, help="Exit once all input is read, settled and committed.")
 @option("--commit-interval", type=click.FloatRange(0.001, 60), default=0.1, help="Seconds to gather a batch.")
-@option("--batch-records", type=click.IntRange(1, 1_000_000), default=10_000, help="Most records in a batch.")
+@option("--batch-records", type=click.IntRange(1, 1_000_000), default=10_000, help="Records in a full batch.")
 @option("--rebuild", is_flag=True, help="Refit from the kept rows where a model file has changed.")
 @option("--accept-lost-input", is_flag=True, help="Go on although retention removed unread input.")
 @option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info", help="Least shown.")

@@ -25,6 +25,7 @@ class Outcome:
     dropped: list[tuple[int, str, int]] = field(default_factory=list)  # partition, group name, id hash
     frozen: list[tuple[int, Hashes]] = field(default_factory=list)  # partition, entries of the ledger
     late_rows: int = 0
+    earlier_rows: int = 0  # of the groups touched, all of which had to be evaluated again
 
     def reject(self, batch: Batch, refused: Flags, rejection: Rejection) -> None:
         for record in batch.origin[refused].tolist():

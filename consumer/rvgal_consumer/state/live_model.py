@@ -95,6 +95,7 @@ class LiveModel(Holdings):
         self._learn_names(kept, touched[member[standing]])
         self.store.touch(touched[member])
         self.swap(before, after)
+        outcome.earlier_rows += len(before.rows)
 
     def load(self, batch: Batch) -> None:
         """Put back stored records. Their counts and terms are in the checkpoint, so those are left alone."""
