@@ -93,7 +93,7 @@ class Block:
     def likelihood(self, u: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The groups' log-likelihood [K, C, G] at `u`, and the family's intermediates."""
         prepared = self.family.prepare(shifted(self.eta, self.loading, u))
-        return self.family.log_density(prepared).sum(0), prepared
+        return self.family.log_likelihood(prepared), prepared
 
     def integrate(self, rule: Rule) -> Integral:
         centre = self.centre()

@@ -36,6 +36,10 @@ class Family(ABC):
     def log_density(self, prepared: tuple[Tensor, Tensor]) -> Tensor:
         """The log density, less `log_constant`."""
 
+    def log_likelihood(self, prepared: tuple[Tensor, Tensor]) -> Tensor:
+        """The log density summed over the first dimension, which is a group's rows."""
+        return self.log_density(prepared).sum(0)
+
     @abstractmethod
     def slopes(self, prepared: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """The score (first derivative in `eta`) and the information (minus the second)."""
@@ -139,6 +143,40 @@ class Logit(Binomial):
         probability = prepared[1]
         expected = self.weight * probability
         return self.y - expected, expected.addcmul_(expected, probability, value=-1)
+
+
+class BernoulliLogit(Logit):
+    """The commonest case, made cheaper: it works with each row's probability of what was seen."""
+
+    # Below the floor log(sigmoid(t)) is t to the last digit, and this many probabilities above it cannot underflow.
+    FLOOR, MOST_FACTORS = -35.0, 20
+
+    def __init__(self, y: Tensor, weight: Tensor, log_dispersion: Tensor) -> None:
+        super().__init__(y, weight, log_dispersion)
+        self.sign = y - self.failures
+
+    def start(self) -> tuple[Tensor, Tensor]:
+        return math.log(5) * self.sign, 5 / 36 * self.weight
+
+    def prepare(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        agreement = eta * self.sign
+        return agreement, agreement.clamp_min(self.FLOOR).sigmoid_()
+
+    def log_density(self, prepared: tuple[Tensor, Tensor]) -> Tensor:
+        return self.weight * torch.nn.functional.logsigmoid(prepared[0])
+
+    def log_likelihood(self, prepared: tuple[Tensor, Tensor]) -> Tensor:
+        """One logarithm for many rows. A padding row's probability is a half."""
+        agreement, probability = prepared
+        total = (agreement - self.FLOOR).clamp_max_(0).sum(0).add_((1 - self.weight).sum(0), alpha=math.log(2))
+        whole = len(probability) - len(probability) % self.MOST_FACTORS
+        if whole:
+            total += probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0).log_().sum(0)
+        return total.add_(probability[whole:].prod(0).log_())
+
+    def slopes(self, prepared: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        miss = torch.addcmul(self.weight, self.weight, prepared[1], value=-1)
+        return miss * self.sign, miss.mul_(prepared[1])
 
 
 class Probit(Binomial):
@@ -276,9 +314,8 @@ FAMILIES: dict[tuple[str, str], type[Family]] = {
     ("gaussian", "identity"): Gaussian,
     ("poisson", "log"): Poisson,
     ("negative_binomial", "log"): NegativeBinomial,
-    **{
-        (name, link): family
-        for name in ("bernoulli", "binomial")
-        for link, family in (("logit", Logit), ("probit", Probit), ("cloglog", Cloglog))
-    },
+    ("bernoulli", "logit"): BernoulliLogit,
+    ("binomial", "logit"): Logit,
+    **{(name, "probit"): Probit for name in ("bernoulli", "binomial")},
+    **{(name, "cloglog"): Cloglog for name in ("bernoulli", "binomial")},
 }

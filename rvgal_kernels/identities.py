@@ -14,9 +14,11 @@ from torch import Tensor
 from rvgal_kernels.block import Block, Integral
 from rvgal_kernels.covariance import Covariance
 from rvgal_kernels.quadrature import Nodes
+from rvgal_kernels.small_matrices import dot
 
-# Up to this many columns or nodes, broadcasting beats a batched matrix product and its transposes.
-FEW_COLUMNS, FEW_NODES = 4, 16
+# Up to this many columns, broadcasting beats a batched matrix product and its transposes. Up to this many rows,
+# adding them in turn beats forming their products first.
+FEW_COLUMNS, FEW_ROWS = 16, 16
 
 
 class Derivatives(NamedTuple):
@@ -70,7 +72,9 @@ def column_sums(x: Tensor, values: Tensor) -> Tensor:
     rows, nodes, points, groups = values.shape
     if not len(x):
         return values[:0]
-    if len(x) <= FEW_COLUMNS or (nodes * points <= FEW_NODES and len(x) <= FEW_NODES):
+    if len(x) <= FEW_COLUMNS and rows <= FEW_ROWS:
+        return dot(x.transpose(0, 1)[:, :, None, None], values[:, None])
+    if len(x) <= FEW_COLUMNS:
         return torch.stack([(column[:, None, None] * values).sum(0) for column in x])
     by_group = values.reshape(-1, groups).T.contiguous().view(groups, rows, -1)
     return torch.bmm(x.permute(2, 0, 1).contiguous(), by_group).permute(1, 2, 0).view(-1, nodes, points, groups)

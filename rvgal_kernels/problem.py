@@ -44,6 +44,8 @@ class Problem:
         thinned = counts > 3 * fewest
         if not thinned.any():
             return self, thinned
-        chance = torch.where(thinned, (share * counts).clamp(fewest, most) / counts, 1)[self.parent[self.groups.owner]]
+        posterior, weight = self.parent[self.groups.owner], self.groups.weight
+        rate = (share * counts).clamp(fewest, most) / torch.bincount(posterior, weight, len(counts))
+        chance = torch.where(thinned[posterior], rate[posterior] * weight, 1).clamp_max(1)
         chosen = torch.rand(len(chance), generator=torch.Generator().manual_seed(0)) < chance
-        return replace(self, groups=replace(self.groups.take(chosen), weight=1 / chance[chosen])), thinned
+        return replace(self, groups=replace(self.groups.take(chosen), weight=(weight / chance)[chosen])), thinned

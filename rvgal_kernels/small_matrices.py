@@ -10,18 +10,18 @@ from torch import Tensor
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Sum `left * right` over the leading dimension, without forming the product."""
     total = left[0] * right[0]
-    for index in range(1, len(left)):
+    for index in range(1, left.shape[0]):
         total.addcmul_(left[index], right[index])
     return total
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """[q, q, *] x [q, *] -> [q, *]."""
-    return dot(matrix.transpose(0, 1), vector[:, None])
+    return transposed_times(matrix if vector.shape[0] == 1 else matrix.transpose(0, 1), vector)
 
 
 def transposed_times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return dot(matrix, vector[:, None])
+    return matrix[0] * vector if vector.shape[0] == 1 else dot(matrix, vector[:, None])
 
 
 def invert_lower(lower: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ from rvgal_schemas.outputs import Posterior
 log = structlog.get_logger("rvgal.worker")
 
 LONGEST_REVISIT_SECONDS = 10.0
+BACKLOG_ERROR = 0.5  # sds; the rows still waiting will soon outdate any finer work
 PEER_WAIT_SECONDS = 0.02
 IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
@@ -125,7 +126,7 @@ class Worker:
         # The model that has waited longest goes first, so that a large one cannot starve the rest.
         models = sorted(self.models.values(), key=lambda model: model.revisits.last_worked)
         for model in models:
-            model.revisits.run(ROUGH_ERROR, deadline)
+            model.revisits.run(BACKLOG_ERROR if behind else ROUGH_ERROR, deadline)
         deadline = time.monotonic() + brief
         for model in () if behind else models:
             model.revisits.run(SETTLED_ERROR, deadline)

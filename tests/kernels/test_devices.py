@@ -34,7 +34,7 @@ def evaluate(family, link, layout, device, owners):
 
 @pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=cuda)])
 @pytest.mark.parametrize(("layout", "owners"), [*((layout, 1) for layout in LAYOUTS), ("nested", 2), ("crossed", 2)])
-@pytest.mark.parametrize(("family", "link"), [each for each in FAMILIES if each[0] != "bernoulli"])
+@pytest.mark.parametrize(("family", "link"), {family: name for name, family in FAMILIES.items()}.values())
 def test_kernels_stay_on_their_device(family, link, layout, owners, device):
     found, expected = (evaluate(family, link, layout, where, owners) for where in (device, "cpu"))
     assert [(part.device.type, part.shape) for part in found] == [(device, part.shape) for part in expected]

@@ -49,7 +49,7 @@ class Revisits:
             self.last_worked = time.monotonic()
             if self._running is None or self._running.structure is not estimator.structure:
                 chosen, snapshot = estimator.due(error), self.store.snapshot()
-                steps = estimator.revisit(chosen, snapshot)
+                steps = estimator.revisit(chosen, self.store.distinct())
                 self._running = Revisit(chosen, snapshot, estimator.structure, steps)
             try:
                 while time.monotonic() < deadline:

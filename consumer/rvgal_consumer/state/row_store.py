@@ -19,7 +19,7 @@ ROWS_AT_ONCE = 1 << 14  # keeps temporaries in cache
 SLOT = np.dtype(
     [
         *[(name, np.int64) for name in ("start", "count", "shard", "touched")],
-        *[(name, np.uint64) for name in ("name_hash", "digest")],
+        *[(name, np.uint64) for name in ("name_hash", "pattern", "digest")],
         *[(name, np.float64) for name in ("earliest", "latest")],
     ]
 )
@@ -54,6 +54,11 @@ class Contents:
 def as_groups(rows: Floats, start: Ints, count: Ints, shards: Ints, weight: float | Floats = 1) -> Groups:
     parts = (rows, start, count, shards, np.full(len(start), weight, np.float64))
     return Groups(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
+
+
+def digests(patterns: Hashes, name_hashes: Hashes) -> Hashes:
+    """A checksum of each group's name and rows."""
+    return mix(patterns + name_hashes)
 
 
 class RowStore:
@@ -112,7 +117,8 @@ class RowStore:
         table["start"][slots], table["count"][slots], self._end = self._end + first, count, end
 
         filled, first = slots[count > 0], first[count > 0]
-        table["digest"][filled] = self.digests(contents.rows, count[count > 0], table["name_hash"][filled])
+        table["pattern"][filled] = patterns = self.patterns(contents.rows, count[count > 0])
+        table["digest"][filled] = digests(patterns, table["name_hash"][filled])
         if self._time is not None:
             table["earliest"][filled] = np.minimum.reduceat(contents.rows[:, self._time], first)
             table["latest"][filled] = np.maximum.reduceat(contents.rows[:, self._time], first)
@@ -130,16 +136,29 @@ class RowStore:
         """Every slot, the closed ones as empty groups."""
         return as_groups(self._rows, *(self.table[name].copy() for name in ("start", "count", "shard")))
 
+    def distinct(self) -> Groups:
+        """The kept groups, with those of one shard that have the same rows as one group of greater weight.
+
+        Short series of binary outcomes with discrete covariates fall into few patterns.
+        """
+        table = self.table
+        slots, weight = np.flatnonzero(table["count"] > 0), np.ones(1)
+        keys = table["pattern"][slots] + mix(table["shard"][slots].astype(np.uint64))
+        if len(np.unique(some := keys[-ROWS_AT_ONCE:])) < 0.8 * len(some):
+            _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+            slots, weight = slots[first], counts.astype(np.float64)
+        return as_groups(self._rows, *(table[name][slots] for name in ("start", "count", "shard")), weight=weight)
+
     def view(self, slots: Ints) -> Groups:
         return as_groups(self._rows, *(self._table[name][slots] for name in ("start", "count", "shard")))
 
-    def digests(self, rows: Floats, count: Ints, name_hashes: Hashes) -> Hashes:
-        """For each group, a checksum of its name and rows that does not depend on the rows' order."""
-        hashes = np.repeat(name_hashes, count)
+    def patterns(self, rows: Floats, count: Ints) -> Hashes:
+        """For each group, a checksum of its rows that does not depend on their order."""
+        hashes = np.empty(len(rows), np.uint64)
         for first in range(0, len(rows), ROWS_AT_ONCE):
             part = slice(first, first + ROWS_AT_ONCE)
             bits = (rows[part] + 0.0).view(np.uint64)  # adding zero makes -0.0 the same as 0.0
-            hashes[part] = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + hashes[part])
+            hashes[part] = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.uint64(1))
         return np.add.reduceat(hashes, count.cumsum() - count)
 
     def _compact(self) -> None:

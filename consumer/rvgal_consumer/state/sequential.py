@@ -6,7 +6,7 @@ import torch
 from rvgal_consumer.state.batch import Batch, Rejection, hash_all
 from rvgal_consumer.state.holdings import Holdings, Outcome
 from rvgal_consumer.state.ledger import record_hashes
-from rvgal_consumer.state.row_store import as_groups
+from rvgal_consumer.state.row_store import as_groups, digests
 from rvgal_kernels import paper
 from rvgal_kernels.gaussians import Quadratic
 
@@ -27,7 +27,7 @@ def absorb_in_turn(model: Holdings, batch: Batch, outcome: Outcome) -> None:
     estimator, shard = posteriors.estimator, int(shards[0])
     tally, q = posteriors.shards[shard].tally, estimator.anchor.normal
     groups = as_groups(batch.rows, batch.count.cumsum() - batch.count, batch.count, 0 * shards)
-    digests = model.store.digests(batch.rows, batch.count, hashes).tolist()
+    checksums = digests(model.store.patterns(batch.rows, batch.count), hashes).tolist()
     seen, absorbed = set(hashes[model.ledger.holds(hashes)].tolist()), np.zeros(len(batch), bool)
     for position, name_hash in enumerate(hashes.tolist()):
         if name_hash in seen:
@@ -45,7 +45,7 @@ def absorb_in_turn(model: Holdings, batch: Batch, outcome: Outcome) -> None:
         estimator.shortened += info.shortened
         tally.frozen_groups += 1
         tally.frozen_rows += int(batch.count[position])
-        tally.digest = (tally.digest + digests[position]) % 2**64
+        tally.digest = (tally.digest + checksums[position]) % 2**64
         tally.effective_samples += info.effective_samples
 
     # The anchor holds q itself, so that a restart resumes from the very same numbers.
