@@ -147,7 +147,7 @@ class RowStore:
         if len(np.unique(some := keys[-ROWS_AT_ONCE:])) < 0.8 * len(some):
             _, first, counts = np.unique(keys, return_index=True, return_counts=True)
             slots, weight = slots[first], counts.astype(np.float64)
-        return as_groups(self._rows, *(table[name][slots] for name in ("start", "count", "shard")), weight=weight)
+        return as_groups(self._rows, table["start"][slots], table["count"][slots], table["shard"][slots], weight)
 
     def view(self, slots: Ints) -> Groups:
         return as_groups(self._rows, *(self._table[name][slots] for name in ("start", "count", "shard")))
