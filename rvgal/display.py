@@ -29,7 +29,7 @@ def to_precision(value: float, sd: float) -> str:
         return f"{value:.4g}"
     decimals = 2 - math.floor(math.log10(sd))
     if -7 <= decimals <= 7:
-        return f"{value:,.{max(decimals, 0)}f}"
+        return f"{value:z,.{max(decimals, 0)}f}"
     return f"{value:.{min(15, 2 + max(0, math.floor(math.log10(abs(value) / sd + 1))))}e}"
 
 
@@ -50,7 +50,7 @@ def long_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
         width = max(length for _, length in cells)
         gaps = ((text, " " * (width - length)) for text, length in cells)
         columns.append([text + gap if index < text_columns else gap + text for text, gap in gaps])
-    return "\n".join(map("   ".join, zip(*columns, strict=True)))
+    return "\n".join("   ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def state(summary: Summary) -> str:

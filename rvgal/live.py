@@ -43,12 +43,12 @@ def choose_by(model: str, by: object, values: Collection[str]) -> str:
         return wanted
     values = sorted(values)
     if values == [""]:
-        raise RvgalError(f"The model {model!r} has a single posterior. Leave out `by`.")
+        raise RvgalError(f"The model {model!r} has a single posterior. Leave out --by (by=).")
     listed = ", ".join(map(repr, values[:10])) + (", ..." if len(values) > 10 else "")
     if not values:
         raise NotPublished(f"The model {model!r} has no posterior yet. One appears with its first rows.")
     if not wanted:
-        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed}. Choose one with `by`.")
+        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed}. Choose one with --by (by=).")
     raise NotPublished(f"The model {model!r} has no posterior for {wanted!r}. It has: {listed}.")
 
 

@@ -10,7 +10,10 @@ from rvgal.cli.output import check_destination, print_summaries
 @click.option("--report", default="rvgal-report.html", metavar="FILE", help="Where to write the report.")
 @json_option
 def command(report: str, as_json: bool) -> None:
-    """Stream the Six City study through a producer, a broker and a worker, and watch the posterior."""
+    """Watch a posterior follow real clinical data.
+
+    It streams the Six City study through a producer, a broker and a worker.
+    """
     check_destination(report)
     from rvgal.demo import run_demo
 

@@ -20,5 +20,8 @@ if TYPE_CHECKING:
 @device_option
 @kafka_options
 def command(source: str, groups: tuple[str, ...], by: str, as_json: bool, device: str, kafka: "KafkaSettings") -> None:
-    """Print each group's random effects, from a running model or a file that `fit --save` wrote."""
+    """Print each group's random effects.
+
+    NAME_OR_FILE is a running model, or a file that `fit --save` wrote.
+    """
     print_rows(open_model(source, kafka, device).effects(*groups, by=by), as_json, text_columns=3)

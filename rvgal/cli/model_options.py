@@ -18,6 +18,12 @@ device_option = click.option(
     envvar="RVGAL_DEVICE",
     help="Where to compute.",
 )
+method_option = click.option(
+    "--method",
+    type=click.Choice(["adaptive", "paper"]),
+    envvar="RVGAL_METHOD",
+    help="Overrides the model file's. Producers and workers need the same.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 prior_option = click.option("--as-prior", is_flag=True, help="Print the model file with this posterior as its prior.")
 by_option = click.option("--by", default="", metavar="VALUE", help="Which posterior, if the model has many.")
@@ -50,8 +56,7 @@ def method_options(function: Callable[..., Any]) -> Callable[..., Any]:
     command: Callable[..., Any] = with_override
     for name, (flag, text) in reversed(_PAPER.items()):
         command = click.option(flag, name, type=int, help=text)(command)
-    choice = click.Choice(["adaptive", "paper"])
-    return click.option("--method", type=choice, envvar="RVGAL_METHOD", help="Overrides the model file's.")(command)
+    return method_option(command)
 
 
 def open_model(source: str, kafka: "KafkaSettings", device: str) -> "Model":

@@ -24,5 +24,8 @@ if TYPE_CHECKING:
 def command(
     source: str, data: str, level: float, as_json: bool, device: str, reading: "ReadOptions", kafka: "KafkaSettings"
 ) -> None:
-    """Predict the rows of DATA, from a running model or a file that `fit --save` wrote."""
+    """Predict the response for a file's rows.
+
+    NAME_OR_FILE is a running model, or a file that `fit --save` wrote.
+    """
     print_rows(open_model(source, kafka, device).predict(data, level=level, options=reading), as_json, text_columns=2)

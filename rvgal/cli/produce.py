@@ -7,6 +7,7 @@ import click
 
 from rvgal.cli.file_options import file_options
 from rvgal.cli.kafka_options import kafka_options
+from rvgal.cli.model_options import method_option
 
 if TYPE_CHECKING:
     from rvgal_producer.tables import ReadOptions
@@ -16,9 +17,9 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("data")
 @click.option("--model", type=Path, metavar="FILE", required=True, envvar="RVGAL_MODEL", help="The model file.")
-@click.option("--row-id", metavar="COLUMN", help="Column that names each row within its group. Overrides the file.")
+@click.option("--row-id", metavar="COLUMN", help="Column that names each row within its group. Overrides the model's.")
 @click.option("--source", metavar="NAME", help="Replace the file that was sent under this name, or count this as new.")
-@click.option("--method", type=click.Choice(["adaptive", "paper"]), help="The worker's method. Overrides the file.")
+@method_option
 @file_options
 @kafka_options
 def command(
@@ -35,6 +36,7 @@ def command(
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input. Every row is checked before any is sent.
     Sending the same file again, or after it has grown, counts no row twice.
     """
+    from rvgal.display import counted
     from rvgal_producer.producer import Producer
     from rvgal_schemas.model import load_model
 
@@ -47,13 +49,9 @@ def command(
             f"{extent} {receipt.resent:,} rows were sent before, as source {receipt.id}. They count once.", err=True
         )
     if receipt.withdrawn:
-        click.echo(f"Withdrew {_count(receipt.withdrawn, 'record')} that {receipt.id} no longer has.", err=True)
+        click.echo(f"Withdrew {counted(receipt.withdrawn, 'record')} that {receipt.id} no longer has.", err=True)
     origin = f", as source {receipt.id}" if receipt.id else ""
     click.echo(
-        f"Delivered {_count(receipt.rows, 'row')} in {_count(receipt.records, 'record')} "
+        f"Delivered {counted(receipt.rows, 'row')} in {counted(receipt.records, 'record')} "
         f"to {kafka.topics.observations}{origin}."
     )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

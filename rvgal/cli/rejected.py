@@ -24,20 +24,26 @@ MOST_LISTED = 200
 @json_option
 @kafka_options
 def command(model: str | None, reason: str | None, replay: bool, as_json: bool, kafka: "KafkaSettings") -> None:
-    """List the records that workers could not use and that have not been replayed."""
+    """List or replay the records that workers could not use."""
+    from rvgal.display import counted
     from rvgal.rejections import outstanding, replay_all
 
     records = outstanding(kafka, model, reason)
+    if reason and not records:  # a misspelt reason must not read as "all is well"
+        from rvgal_consumer.metrics import REASONS
+
+        if reason not in REASONS:
+            raise click.UsageError(f"--reason must be one of {', '.join(REASONS)}.")
     if replay:
         sent = replay_all(kafka, records)
-        cut = f" {len(records) - sent:,} are too large; send their rows anew." if sent < len(records) else ""
-        click.echo(f"Replayed {sent:,} records.{cut}", err=True)
+        cut = f" Left {len(records) - sent:,} as too large; send those rows anew." if sent < len(records) else ""
+        click.echo(f"Replayed {counted(sent, 'record')}.{cut}", err=True)
         return
     listed = records if as_json else deque(records, MOST_LISTED)
     print_rows([_row(record) for record in listed], as_json, text_columns=6)
     if not as_json:
         more = f" These are the last {MOST_LISTED}; --json lists all." if len(records) > MOST_LISTED else ""
-        click.echo(f"{len(records):,} rejected records.{more}", err=True)
+        click.echo(f"{counted(len(records), 'rejected record')}.{more}", err=True)
 
 
 def _row(record: "Rejected") -> dict[str, Any]:

@@ -33,9 +33,10 @@ def command() -> None:
 @kafka_options
 def create(kafka: "KafkaSettings", partitions: int | None, replication_factor: int | None) -> None:
     """Create the topics that are missing, and check those that exist. Safe to repeat."""
+    from rvgal.display import counted
     from rvgal_schemas.topics import check_state_topics, create_topics
 
     counts = create_topics(kafka, partitions, replication_factor)
     check_state_topics(kafka)
     for name, count in counts.items():
-        click.echo(f"{name}: {count} partition{'' if count == 1 else 's'}")
+        click.echo(f"{name}: {counted(count, 'partition')}")

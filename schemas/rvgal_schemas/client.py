@@ -131,11 +131,6 @@ def _spelling(value: object) -> str:
     return {"1": "true", "t": "true", "0": "false", "f": "false"}.get(text, text) if len(text) == 1 else text
 
 
-def check_connection(settings: KafkaSettings, timeout: float = 10.0) -> None:
-    """Return once a broker has answered; otherwise say why none did, within `timeout` seconds."""
-    connected_admin(settings, timeout)
-
-
 def connected_admin(settings: KafkaSettings, timeout: float = 10.0) -> AdminClient:
     """An admin client that a broker has answered. Keep a reference to it for as long as its futures are pending."""
     errors: list[KafkaError] = []

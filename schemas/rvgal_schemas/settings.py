@@ -27,6 +27,8 @@ LINKS: dict[str, tuple[Link, ...]] = {
 DISPERSION = {"gaussian": "sigma", "negative_binomial": "shape"}
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+# By spelling alone, "normal" is nearest to "binomial".
+_FAMILY_SYNONYMS = {"normal": "gaussian", "linear": "gaussian", "logistic": "bernoulli", "negbin": "negative_binomial"}
 _CHOICES = {"family": get_args(Family), "link": get_args(Link), "method": get_args(Method)}
 
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
@@ -195,9 +197,8 @@ def _explain(error: Mapping[str, Any]) -> str:
             return f"{place} is missing. Add it; `rvgal init` prints a complete model file."
         case "literal_error":
             word = str(error["input"])[:50]
-            return (
-                f"{place} is {word!r} but must be one of {', '.join(_CHOICES[place])}.{suggest(word, _CHOICES[place])}"
-            )
+            hint = suggest(_FAMILY_SYNONYMS.get(word.casefold(), word) if place == "family" else word, _CHOICES[place])
+            return f"{place} is {word!r} but must be one of {', '.join(_CHOICES[place])}.{hint}"
         case "model_type" | "dict_type":
             example = ", such as { mean = 0.0, sd = 1.0 }" if "." in place and place != "prior.center" else ""
             return f"{place} must be a table{example}."

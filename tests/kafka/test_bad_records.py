@@ -91,7 +91,7 @@ def test_rejected_lists_and_replays(kafka):
     listed = json.loads(run_rvgal("rejected", "--json", "--model", "other", kafka=kafka).stdout)
     assert [each["reason"] for each in listed] == ["unknown_model"] * 10
     assert "12 rejected records" in run_rvgal("rejected", kafka=kafka).stderr
-    assert "Replayed 11 records. 1 are too large" in run_rvgal("rejected", "--replay", kafka=kafka).stderr
+    assert "Replayed 11 records. Left 1 as too large" in run_rvgal("rejected", "--replay", kafka=kafka).stderr
     run_until_idle(kafka, SPEC, other)
     await_fit(kafka, other, FRAME[:50])
     assert sorted(each["reason"] for each in outstanding(kafka)) == ["too_large", "unreadable"]

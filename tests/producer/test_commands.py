@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from rvgal.cli import main
+from rvgal_schemas.log_reader import read_to_end
 from rvgal_schemas.model import load_model
 from tests.support.producing import landed
 
@@ -36,6 +37,22 @@ def test_produce_with_row_ids_then_forget(topics):
         ("1", "", "FORGET_GROUP"),
         ("2", "0.1", "FORGET_RECORD"),
     ]
+
+
+def test_produce_takes_the_method_from_the_workers_variable(topics, monkeypatch):
+    monkeypatch.setenv("RVGAL_METHOD", "paper")
+    assert run("produce", EPILEPSY / "data.csv", *MODEL, kafka=topics).exit_code == 0
+    assert {message.key() for message in read_to_end(topics, topics.topics.observations)} == {b"epilepsy"}
+
+
+def test_a_misspelt_reason_is_not_an_empty_list(topics):
+    assert "0 rejected records" in run("rejected", "--reason", "late", kafka=topics).stderr
+    assert "must be one of unreadable" in run("rejected", "--reason", "unknown", kafka=topics).stderr
+
+
+def test_a_family_s_other_name_gets_the_right_hint():
+    result = run("init", EPILEPSY / "data.csv", "--formula", "age ~ (1 | patient)", "--family", "normal")
+    assert "Did you mean 'gaussian'?" in result.stderr
 
 
 def test_produce_exits_non_zero_on_bad_data(topics):

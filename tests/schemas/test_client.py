@@ -5,7 +5,7 @@ import pytest
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 
 from rvgal.broker import free_port
-from rvgal_schemas.client import KafkaSettings, check_connection, describe_error
+from rvgal_schemas.client import KafkaSettings, connected_admin, describe_error
 from rvgal_schemas.errors import RvgalError
 
 SECRET = "s3cr3t-value"
@@ -87,7 +87,7 @@ def test_librdkafka_logs_through_python_and_accepts_the_other_clients_properties
         consumer.poll(0.1)
         consumer.close()
         with pytest.raises(RvgalError, match=r"Connection refused.*rvgal broker"):
-            check_connection(settings)
+            connected_admin(settings)
     assert "Connection refused" in caplog.text
     assert "ignored" not in caplog.text
     assert capfd.readouterr().err == ""
@@ -95,7 +95,7 @@ def test_librdkafka_logs_through_python_and_accepts_the_other_clients_properties
 
 def test_a_server_that_never_answers_is_an_error():
     with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(RvgalError, match="No broker answered"):
-        check_connection(KafkaSettings(f"127.0.0.1:{silent.getsockname()[1]}"), timeout=0.5)
+        connected_admin(KafkaSettings(f"127.0.0.1:{silent.getsockname()[1]}"), timeout=0.5)
 
 
 def test_errors_come_with_remedies():

@@ -3,7 +3,7 @@ import logging
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from rvgal_schemas.client import check_connection
+from rvgal_schemas.client import connected_admin
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.log_reader import read_to_end
 from rvgal_schemas.topics import check_state_topics, create_topics
@@ -43,7 +43,7 @@ def test_tls_mistakes_are_clear_errors(secured_broker, tmp_path):
         ({"security.protocol": "SSL"}, "security.protocol matches"),
     ]:
         with pytest.raises(RvgalError, match=message) as refusal:
-            check_connection(secured_broker.settings(overrides=overrides))
+            connected_admin(secured_broker.settings(overrides=overrides))
         assert secured_broker.password not in str(refusal.value)
 
 

@@ -7,7 +7,7 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from rvgal.broker import LocalBroker, unavailable_reason
-from rvgal_schemas.client import KafkaSettings, check_connection
+from rvgal_schemas.client import KafkaSettings, connected_admin
 from tests.support.tools import skip_or_fail
 
 IMAGE = "confluentinc/cp-kafka:7.9.0"
@@ -27,7 +27,7 @@ CONTAINER_SETTINGS = {
 def any_broker():
     """Yield the address of the broker that the environment names, else of a container, else of a local one."""
     if servers := os.environ.get("RVGAL_TEST_BOOTSTRAP_SERVERS"):
-        check_connection(KafkaSettings(servers))
+        connected_admin(KafkaSettings(servers))
         yield servers
     elif docker_runs():
         from testcontainers.kafka import KafkaContainer
