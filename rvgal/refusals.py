@@ -16,6 +16,8 @@ def foresee_refusals(model: LiveModel, batch: Batch) -> dict[int, Rejection]:
     if model.spec.method == "paper":
         outcome.reject(batch, model.ledger.holds(hash_all(batch.names)), RETURNED)
         return outcome.rejections
+    if model.spec.window is not None:
+        return outcome.rejections
     store, limit = model.store, model.spec.limits.group_rows
     most_added = len(batch.rows) if model.spec.row_id else batch.count.max()
     if store.row_count + most_added > limit and store.table["count"].max(initial=0) + most_added > limit:

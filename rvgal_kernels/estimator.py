@@ -24,6 +24,8 @@ from rvgal_kernels.structure import Structure
 REMOTE_SETTLED_ERROR = 1.5 * SETTLED_ERROR
 # Revisits without new rows before giving up. One that fails to converge uses half of them.
 MOST_REVISITS = 150
+# A term this many times the posterior's precision rounds the others away, and taking it out does not restore them.
+LARGEST_EXACT_CHANGE = 1e8
 
 
 @dataclass(frozen=True)
@@ -143,13 +145,15 @@ class Estimator:
         self._rows_changed(parent)
         current = groups.take(~self.status.stale[parent] & (groups.count > 0))
         if len(current):
-            self.terms = self._terms(current) + self.terms
+            change = self._terms(current)
+            self.terms = change + self.terms
+            variances = self.anchor.root.square().sum(-1)[self.shards.parent]
+            size = (change.precision.diagonal(0, -2, -1).abs() * variances).amax(-1)
+            self.invalidate(self.shards.parent[~(size < LARGEST_EXACT_CHANGE)])
 
     def freeze(self, groups: Groups) -> None:
         """Fold the groups' terms into their shards' constants; the caller also takes them out with `add`."""
-        terms = self._terms(groups)
-        first = (self.frozen.precision == 0).flatten(1).all(1)
-        self.frozen = terms.where(first, self.frozen + terms)
+        self.frozen = self._terms(groups) + self.frozen
 
     def _frozen(self, shards: Tensor) -> Quadratic:
         """Beside kept rows, which may move the posterior anywhere, a frozen term must not curve upwards."""

@@ -238,7 +238,7 @@ class Counts(Family):
     @staticmethod
     def _poisson(rate: Tensor, generator: torch.Generator) -> Tensor:
         # torch's sampler overflows int64; at such rates the noise is lost in rounding anyway.
-        return torch.where(rate < 1e15, torch.poisson(rate.clamp_max(1e15), generator=generator), rate)
+        return torch.where(rate < 1e15, torch.poisson(rate.nan_to_num().clamp_max(1e15), generator=generator), rate)
 
 
 class Poisson(Counts):

@@ -65,7 +65,8 @@ def simulate(
             table = tables[depth]
             pairs = zip(seen[table.group].tolist(), table.code.tolist(), strict=True)
             place = torch.tensor([names.get(name, -1) for name in pairs])
-            values[place[place >= 0]] = table.values[place >= 0]
+            drawn, place = table.values[place >= 0], place[place >= 0]
+            values[place] = torch.where(drawn.isfinite(), drawn, values[place])  # a wild row can defeat the integral
         eta += contribution(factor, values[member])
         first += len(factor.entries)
 
@@ -77,7 +78,9 @@ def simulate(
         first += len(factor.entries)
 
     dispersion = state[:, structure.core_size - 1, None].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-    return Predictive(eta, structure.family(rows[:, 0], columns[structure.trials, :, 0], dispersion))
+    return Predictive(
+        eta.nan_to_num(0, 1e150, -1e150), structure.family(rows[:, 0], columns[structure.trials, :, 0], dispersion)
+    )
 
 
 def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

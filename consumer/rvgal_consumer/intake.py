@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from uuid import uuid4
 
 from confluent_kafka import Message
@@ -63,10 +64,11 @@ class Intake:
             model = models[name]
             if model.spec.method == "paper":
                 home = home_partition(name, "", self._partition_count)
-                for _, partition, _, message in entries:
-                    if partition != home:
-                        self._reject(work, message, name, NOT_AT_HOME)
-                entries = [entry for entry in entries if entry[1] == home]
+                # Of records keyed by group, those that happen to land at home would make a partial posterior.
+                strays = [at != home or (m.key() or b"").startswith(f"{name}/".encode()) for _, at, _, m in entries]
+                for entry in compress(entries, strays):
+                    self._reject(work, entry[3], name, NOT_AT_HOME)
+                entries = [entry for entry, stray in zip(entries, strays, strict=True) if not stray]
             if entries:
                 self._apply(model, entries, work)
         return work

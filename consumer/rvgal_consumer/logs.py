@@ -34,7 +34,7 @@ def configure_logging(level: str = "info", style: str = "auto") -> None:
     if is_readable(style):
         # Rich tracebacks show local variables, which can hold rows.
         renderer = structlog.dev.ConsoleRenderer(
-            repr_native_str=True, exception_formatter=structlog.dev.plain_traceback
+            colors=sys.stderr.isatty(), repr_native_str=True, exception_formatter=structlog.dev.plain_traceback
         )
     structlog.configure(
         processors=[

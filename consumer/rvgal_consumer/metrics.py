@@ -7,13 +7,9 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from rvgal_consumer.state.live_model import LiveModel
-from rvgal_schemas.outputs import Posterior
+from rvgal_schemas.outputs import REASONS, Posterior
 
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
-REASONS = (
-    *("unreadable", "too_large", "unknown_model", "malformed", "invalid_value", "numerics", "wrong_partition"),
-    *("group_too_large", "too_many_posteriors", "too_many_levels", "frozen", "late", "future"),
-)
 STATISTICS = {"mean": "mean", "sd": "standard deviation", "lower": "2.5% quantile", "upper": "97.5% quantile"}
 TOTALS = {
     "groups": "Groups in the posterior.",

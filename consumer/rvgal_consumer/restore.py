@@ -64,8 +64,13 @@ def restore(
     checkpoints.refresh_shares()
     for name in sorted({key.split("/")[2] for key in checkpoints.fresh} - models.keys()):
         log.warning("state is stored for a model that this worker has no file for", model=name)
+    rebuilt = set()
     for share in fold_fresh_shares(models, checkpoints):
         check_rebuildable(models[share["model"]].spec, share, options.rebuild)
+        if share["partition"] in partitions and share["fingerprint"] != models[share["model"]].spec.fingerprint:
+            rebuilt.add(share["model"])
+    for name in sorted(rebuilt):
+        log.info("rebuilding from the kept rows, as the model file has changed", model=name)
     # 3. Read the rows, and hold them against the checkpoints' counts.
     loader = RowLoader(models)
     if any(ends.values()):

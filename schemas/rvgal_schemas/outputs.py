@@ -4,6 +4,11 @@ from typing import TypedDict
 
 from rvgal_schemas.framing import Codec
 
+REASONS = (
+    *("unreadable", "too_large", "unknown_model", "malformed", "invalid_value", "numerics", "wrong_partition"),
+    *("group_too_large", "too_many_posteriors", "too_many_levels", "frozen", "late", "future"),
+)
+
 
 class Parameter(TypedDict):
     name: str

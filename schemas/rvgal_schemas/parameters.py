@@ -28,10 +28,6 @@ def unconstrained_names(spec: ModelSpec) -> list[str]:
     return [parameter.unconstrained for parameter in spec.parameters]
 
 
-def natural_names(spec: ModelSpec) -> list[str]:
-    return [parameter.natural for parameter in spec.parameters]
-
-
 def to_natural(spec: ModelSpec, draws: Floats) -> Floats:
     """[..., d] -> [..., d]: standard deviations and correlations in place of Cholesky entries."""
     by_parameter = np.moveaxis(np.asarray(draws, dtype=np.float64), -1, 0)

@@ -1,5 +1,7 @@
 """Models driven by observations, with no broker. These test the arithmetic of state, not Kafka's guarantees."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import torch
@@ -10,7 +12,7 @@ from rvgal_consumer.state.coding import code_observations
 from rvgal_consumer.state.live_model import LiveModel
 from rvgal_consumer.state.shares import export_shares, fold_shares
 from rvgal_consumer.state.summary import summarise
-from rvgal_schemas.checkpoints import SHARE
+from rvgal_schemas.checkpoints import SHARE, rows_key
 from rvgal_schemas.model import build_model
 
 CPU = torch.device("cpu")
@@ -86,3 +88,8 @@ def counts(groups, rows, seed=0, slope=0.4):
     group, x = np.repeat(np.arange(groups), rows), generator.normal(size=groups * rows)
     y = generator.poisson(np.exp(0.3 + slope * x + 0.6 * generator.normal(size=groups)[group]))
     return pd.DataFrame({"g": group, "x": x, "y": y})
+
+
+def stored(partition, name, record_hash, value):
+    key = rows_key("m", name, record_hash).encode()
+    return SimpleNamespace(key=lambda: key, value=lambda: value, partition=lambda: partition)

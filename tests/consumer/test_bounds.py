@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import rvgal
+from rvgal_consumer.state.answers import Arrivals
+from rvgal_consumer.state.coding import code_observations
 from tests.consumer.streams import counts, fresh_fit, live, reasons, record, records_of, send, settled, spec_of
 from tests.support.cases import gap
 
@@ -180,3 +182,55 @@ def test_withdrawing_a_gross_outlier_leaves_no_trace(settle_between):
         assert gap(settled(model), before) > 1
     send(model, [record(3, "typo", action="FORGET_RECORD")])
     assert gap(settled(model), before) < 0.02
+
+
+@pytest.mark.parametrize("batch", [1, 180])
+def test_a_window_never_fills_a_group_that_it_would_have_emptied(batch):
+    model = live(spec_of(time="t", window=10, limits={"group_rows": 20}))
+    records = [record(group, day, y=[1], x=[0], t=[day]) for day in range(60) for group in range(3)]
+    assert not any(send(model, records[first : first + batch]).rejections for first in range(0, 180, batch))
+    summary = settled(model)
+    assert (summary["observations"], "window_cut" in warnings_of(summary)) == (30, False)
+
+
+def test_an_overfull_group_in_a_window_sheds_its_oldest_records():
+    model = live(spec_of(time="t", window=100, limits={"group_rows": 4}))
+    outcome = send(model, [record(0, day, y=[day, day], x=[0, 0], t=[day, day]) for day in (3, 1, 2)])
+    assert (len(outcome.dropped), outcome.rejections) == (1, {})
+    assert sorted(model.store.read_named(["0"]).rows[:, 0]) == [2, 2, 3, 3]
+    assert "window_cut" in warnings_of(settled(model))
+
+
+def test_freezing_under_a_poorly_informed_posterior_is_warned_of():
+    spec = spec_of(family="gaussian", by="site", limits={"kept_rows": 20, "group_rows": 10})
+    model, sites = live(spec), [records_of(spec_of(), counts(20, 5, seed)) for seed in range(6)]
+    for turn in range(20):
+        send(model, [records[turn] | {"by": str(site)} for site, records in enumerate(sites)])
+    gaps = {}
+    for site in range(6):
+        found = settled(model, str(site))
+        gaps[site] = gap(found, fresh_fit(spec_of(family="gaussian"), counts(20, 5, site)))
+        assert gaps[site] < 0.25 or "frozen_drift" in warnings_of(found)
+    assert max(gaps.values()) > 0.25
+
+
+@pytest.mark.parametrize("value", [1e6, 1e8, 1e9, 1e12])
+def test_rounding_does_not_outlive_an_outlier(value):
+    model = live(spec_of(family="gaussian"))
+    send(model, records_of(model.spec, counts(600, 5)))
+    before = settled(model)
+    send(model, [record("typo", y=[value, 1], x=[0, 1])])
+    send(model, [record("typo", action="FORGET_GROUP")])
+    assert gap(settled(model), before) < 0.02
+
+
+def test_a_wild_row_does_not_break_its_groups_scoring():
+    model, labels = live(spec_of("y ~ x + (1 + x | g) + (1 | g:i)", publish_effects=True)), {"i": ["a", "b"]}
+    send(model, [record(group, labels=labels, x=[0.5, -1], y=[group % 4, group % 3]) for group in range(20)])
+    model.settle()
+    assert not send(model, [record("wild", labels=labels, x=[1000, 1], y=[3, 0])]).rejections
+    batch, _ = code_observations(model.spec, [record("wild", "next", labels=labels, x=[0, 1], y=[1, 1])], [0])
+    arrivals = Arrivals(model, batch)
+    model.apply(batch)
+    ((_, update),) = arrivals.updates({0})
+    assert (update["rows"], np.isfinite(update["surprise"])) == (4, True)

@@ -4,8 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rvgal import RvgalError
+from rvgal_consumer.state.shares import export_shares, fold_shares
+from rvgal_consumer.stored_rows import RowLoader
 from rvgal_schemas.model import load_model
-from tests.consumer.streams import exchange, fresh_fit, live, records_of, send, spec_of, summary_of
+from rvgal_schemas.observation import OBSERVATION
+from tests.consumer.streams import (
+    exchange,
+    fresh_fit,
+    live,
+    record,
+    records_of,
+    send,
+    settled,
+    spec_of,
+    stored,
+    summary_of,
+)
 from tests.support.cases import CASES, SIX_CITY, gap
 
 SPLITS = {
@@ -75,3 +90,37 @@ def test_settled_speaks_for_every_partition():
         models[1].settle()
     assert not summary_of(models[1])["settled"]
     assert all(summary["settled"] for summary in settle_together(models))
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("withdrawn", [True, False])
+def test_a_group_that_two_partitions_accepted_can_be_restored(order, withdrawn):
+    spec, logs, shares = spec_of(), {}, []
+    for partition in (0, 1):
+        model, records = live(spec, [partition]), [record("g", y=[partition], x=[0])]
+        ((_, name, record_hash),) = send(model, records, partition).kept
+        logs[partition] = [stored(partition, name, record_hash, OBSERVATION.encode(records[0]))]
+        if withdrawn and partition:
+            send(model, [record("g", action="FORGET_GROUP")], partition)
+            logs[partition].append(stored(partition, name, record_hash, None))
+        shares += export_shares(model.posteriors, [0])
+    model = live(spec, ())
+    fold_shares(model, shares)
+    loader = RowLoader({"m": model})
+    for partition in order:
+        loader.load(logs[partition])
+    loader.finish({0, 1})
+    assert settled(model)["groups"] == 2 - withdrawn
+    send(model, [record("g", action="FORGET_GROUP")], 0)
+    assert settled(model)["groups"] == 1 - withdrawn
+    assert (len(model.store.slot_of), model.store.namesakes) == (1 - withdrawn, {})
+
+
+def test_levels_far_beyond_the_limit_together_are_refused_with_the_remedy():
+    spec = spec_of("y ~ x + (1 | g) + (1 | k)")
+    models = [live(spec, [partition]) for partition in (0, 1)]
+    for partition, model in enumerate(models):
+        levels = {"k": [f"{partition}-{number}" for number in range(300)]}
+        send(model, [record(partition, y=[1] * 300, x=[0] * 300, labels=levels)], partition)
+    with pytest.raises(RvgalError, match=r"600 crossed effects.*`unit`"):
+        exchange(models)

@@ -10,9 +10,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from rvgal_consumer.state.shares import export_shares, fold_shares
 from rvgal_consumer.stored_rows import RowLoader
 from rvgal_kernels.anchor import SETTLED_ERROR
-from rvgal_schemas.checkpoints import rows_key
 from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import fresh_fit, live, record, send, settled, spec_of
+from tests.consumer.streams import fresh_fit, live, record, send, settled, spec_of, stored
 from tests.support.cases import gap
 
 WINDOW = 20
@@ -118,11 +117,6 @@ class Stream(RuleBasedStateMachine):
         assert gap(found, expected) < 0.05
         stored_records = {entry[:3]: entry[3] for entry in self.changelog}
         assert sum(map(bool, stored_records.values())) == sum(map(bool, self.rows.values()))
-
-
-def stored(partition, name, record_hash, value):
-    key = rows_key("m", name, record_hash).encode()
-    return SimpleNamespace(key=lambda: key, value=lambda: value, partition=lambda: partition)
 
 
 TestStream = Stream.TestCase

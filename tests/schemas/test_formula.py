@@ -6,8 +6,8 @@ import pytest
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.expressions import parse_sides
 from rvgal_schemas.model import parse_model
-from rvgal_schemas.parameters import natural_names
 from tests.support.models import model
+from tests.support.names import natural_names
 
 LEVELS = {"a": ["p", "q", "r"], "b": ["u", "v"], "c": ["m", "n"]}
 

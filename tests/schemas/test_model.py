@@ -8,8 +8,9 @@ import pytest
 from rvgal_schemas.derive import commented_toml
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.model import load_model, load_models, parse_model
-from rvgal_schemas.parameters import natural_names, unconstrained_names
+from rvgal_schemas.parameters import unconstrained_names
 from tests.support.models import model
+from tests.support.names import natural_names
 
 ROOT = Path(__file__).parents[2]
 SMALL = 'formula = "y ~ x + (1 | g)"\nfamily = "poisson"\n'

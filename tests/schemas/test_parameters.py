@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
-from rvgal_schemas.parameters import describe, natural_names, to_natural, unconstrained_names
+from rvgal_schemas.parameters import describe, to_natural, unconstrained_names
 from tests.support.models import model
+from tests.support.names import natural_names
 
 
 def test_order():

@@ -146,7 +146,9 @@ class Arrivals:
                 member = torch.repeat_interleave(torch.from_numpy(scored[part]))
                 known = earlier.take(torch.from_numpy(part))
                 simulated = predictive.simulate(before.structure, known, rows, member, draws, before.rules, generator)
-                scores = torch.stack(predictive.surprise(simulated, member, len(part), generator), 1).nan_to_num()
+                density, surprise = predictive.surprise(simulated, member, len(part), generator)
+                # Rows beyond floating point are as surprising as can be.
+                scores = torch.stack([density.nan_to_num(-1e300), surprise.nan_to_num(1e300)], 1)
                 slots = np.array([model.store.slot_of[self.names[position]] for position in part])
                 values = effects.summarise(after.structure, model.store.view(slots), after.state, after.rules)[0].values
                 for slot, new, score, (_, mean, sd) in zip(

@@ -17,6 +17,7 @@ MILD_SKEW, SKEW, SCALE_SKEW = 0.35, 0.55, 0.7
 # Half the 5% point of the likelihood-ratio test of a zero variance, which lies on the boundary.
 LEAST_FALL_TO_ZERO = 1.35
 HIGH_CORRELATION = 0.85
+FROZEN_ERROR = 0.25
 NODE_ERROR = 0.05
 FEW_EFFECTIVE_SAMPLES = 10.0
 _SKEWING = ("variance_near_zero", "few_groups", "correlation_near_one")
@@ -38,7 +39,7 @@ class Evidence:
     stuck: bool
     returned_groups: int
     evicted_rows: int
-    frozen_drift: float  # sds from where groups were first frozen, at the precision of that time
+    frozen_error: float  # expected, in sds
 
 
 def diagnose(evidence: Evidence) -> list[Diagnostic]:
@@ -67,7 +68,8 @@ def _names(evidence: Evidence, flagged: np.ndarray) -> list[str]:
 def _method(evidence: Evidence) -> Iterator[Diagnostic]:
     spec, error = evidence.spec, evidence.node_error
     if spec.method == "paper":
-        yield _note("single_pass", "Method paper makes one pass, so it never settles: the order of groups matters.")
+        message = "Method paper makes one pass, and can be far out unless the groups came in random order."
+        yield _warning("single_pass", [], message)
         if not spec.paper.exact:
             size = evidence.effective_samples
             text = f"The importance sampler's effective sample size averages {size:.0f} of {spec.paper.S_alpha}."
@@ -201,13 +203,13 @@ def _bounded_state(evidence: Evidence) -> Iterator[Diagnostic]:
     if count := evidence.returned_groups:
         message = f"Frozen groups came back {count:,} times and were counted as new ones. Raise limits.kept_rows."
         yield _warning("frozen_returned", [], message)
-    if evidence.frozen_drift > 4 + np.sqrt(len(evidence.mean)):
+    if evidence.frozen_error > FROZEN_ERROR:
         message = (
-            "The posterior has moved far since groups were frozen, so their terms may be wrong. Raise "
+            "Groups were frozen under a posterior much unlike this one, so their terms may be wrong. Raise "
             "limits.kept_rows, or set a window if the process drifts."
         )
         yield _warning("frozen_drift", [], message)
     if count := evidence.evicted_rows:
         yield _warning(
-            "window_cut", [], f"{count:,} rows left the window early for want of room. Raise limits.kept_rows."
+            "window_cut", [], f"{count:,} rows left the window early for want of room. Raise kept_rows or group_rows."
         )

@@ -71,18 +71,37 @@ class LiveModel(Holdings):
             slots[position] = slot_of.get(batch.names[position], -1)
         return batch.take(slots >= 0), slots[slots >= 0], opened
 
+    def _homes(self, slots: Ints) -> Ints:
+        partitions = np.array([shard.partition for shard in self.posteriors.shards], np.int64)
+        homes: Ints = partitions[self.store.table["shard"][slots]]
+        return homes
+
+    def _keep_apart(self, batch: Batch, slots: Ints, may_open: bool) -> Ints:
+        """A record acts only on its own partition's rows. Returns the slots, with -1 where its group has none there.
+
+        Two workers can each accept the same group on their own partitions. A restore must then hold both.
+        """
+        for position in np.flatnonzero(self._homes(slots) != batch.partition).tolist():
+            name, partition = batch.names[position], batch.partition[position, None]
+            others = np.array(self.store.namesakes.get(name, []), np.int64)
+            if not len(own := others[self._homes(others) == partition]) and may_open and batch.count[position]:
+                own = self.store.open([name], self.shards_for([name], partition))
+            slots[position] = own[0] if len(own) else -1
+        return slots
+
     def _merge(self, batch: Batch, outcome: Outcome) -> None:
         batch, slots, opened = self._place(batch)
-        if not len(batch):
-            return
-        touched, member = np.unique(slots, return_inverse=True)
-        before, limit = self.store.read(touched), self.spec.limits.group_rows
-        home = np.array([shard.partition for shard in self.posteriors.shards])[self.store.table["shard"][slots]]
+        slots = self._keep_apart(batch, slots, may_open=False)
         message = "This group's earlier rows came on another partition. Give all of a group's records the same key."
-        outcome.reject(batch, refused := home != batch.partition, Rejection("wrong_partition", message))
-        batch, member = batch.take(~refused), member[~refused]
-        outcome.reject(batch, refused := overflowing(before, batch, member, limit), admission.group_too_large(limit))
-        batch, member = batch.take(~refused), member[~refused]
+        outcome.reject(batch, slots < 0, Rejection("wrong_partition", message))
+        if not len(batch := batch.take(slots >= 0)):
+            return
+        touched, member = np.unique(slots[slots >= 0], return_inverse=True)
+        before, limit = self.store.read(touched), self.spec.limits.group_rows
+        if self.spec.window is None:  # a window makes room instead
+            refused = overflowing(before, batch, member, limit)
+            outcome.reject(batch, refused, admission.group_too_large(limit))
+            batch, member = batch.take(~refused), member[~refused]
 
         after, standing = merge(before, batch, member) if len(batch) else (before, np.zeros(0, bool))
         kept = batch.take(standing)
@@ -100,6 +119,8 @@ class LiveModel(Holdings):
     def load(self, batch: Batch) -> None:
         """Put back stored records. Their counts and terms are in the checkpoint, so those are left alone."""
         batch, slots, _ = self._place(batch)
+        slots = self._keep_apart(batch, slots, may_open=True)
+        batch, slots = batch.take(slots >= 0), slots[slots >= 0]
         if len(batch):
             touched, member = np.unique(slots, return_inverse=True)
             after, standing = merge(self.store.read(touched), batch, member)

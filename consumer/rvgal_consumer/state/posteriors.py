@@ -18,6 +18,8 @@ class Tally:
     rows: int = 0
     frozen_groups: int = 0
     frozen_rows: int = 0
+    frozen_mean: list[float] = field(default_factory=list)
+    frozen_variance: list[float] = field(default_factory=list)
     returned_groups: int = 0
     evicted_rows: int = 0
     digest: int = 0

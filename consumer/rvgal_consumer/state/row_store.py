@@ -66,6 +66,7 @@ class RowStore:
 
     def __init__(self, width: int, time: int | None) -> None:
         self.slot_of: dict[str, int] = {}
+        self.namesakes: dict[str, list[int]] = {}  # further slots of a group that was sent to several partitions
         self.names: list[str] = []
         self.row_count = 0
         self._time, self._free, self._touches = time, list[int](), 0
@@ -84,7 +85,9 @@ class RowStore:
         for slot, name in zip(reused, names, strict=False):
             self.names[slot] = name
         self.names += names[len(reused) :]
-        self.slot_of.update(zip(names, slots, strict=True))
+        for name, slot in zip(names, slots, strict=True):
+            if self.slot_of.setdefault(name, slot) != slot:
+                self.namesakes.setdefault(name, []).append(slot)
         if len(self.names) > len(self._table):
             table = np.zeros(int(HEADROOM * len(self.names)), SLOT)
             table[: len(self._table)] = self._table
@@ -123,9 +126,15 @@ class RowStore:
             table["earliest"][filled] = np.minimum.reduceat(contents.rows[:, self._time], first)
             table["latest"][filled] = np.maximum.reduceat(contents.rows[:, self._time], first)
         for slot in slots[count == 0].tolist():
-            del self.slot_of[self.names[slot]]
-            self.names[slot] = ""
-            self._free.append(slot)
+            self._close(slot)
+
+    def _close(self, slot: int) -> None:
+        name, self.names[slot] = self.names[slot], ""
+        self._free.append(slot)
+        if rest := [other for other in (self.slot_of.pop(name), *self.namesakes.pop(name, ())) if other != slot]:
+            self.slot_of[name] = rest[0]
+            if rest[1:]:
+                self.namesakes[name] = rest[1:]
 
     def touch(self, slots: Ints) -> None:
         """Mark the slots as the most recently used, in this order."""

@@ -17,6 +17,7 @@ from rvgal_schemas.design import level_code
 from rvgal_schemas.errors import RvgalError
 from rvgal_schemas.model import ModelSpec
 
+LARGEST_STATE = 580  # a share holds three matrices, and a message 8 MiB
 MEASURES = ("bend", "skew", "node_error")
 
 
@@ -70,6 +71,7 @@ def fold_shares(model: LiveModel, shares: list[Share]) -> None:
     estimator = posteriors.estimator
     for share in shares:
         if share["fingerprint"] == fingerprint:
+            _refuse_oversized(posteriors, _levels(share))
             posteriors.learn_levels(_levels(share))
     shards = posteriors.shards_for([(share["by"], share["partition"]) for share in shares])
     parts = []
@@ -83,6 +85,19 @@ def fold_shares(model: LiveModel, shares: list[Share]) -> None:
     joined = reduce(Quadratic.join, terms), reduce(Quadratic.join, frozen), reduce(Anchor.join, anchors)
     estimator.set_remote(torch.from_numpy(shards), *joined, torch.tensor(stale))
     posteriors.mark(shards.tolist())
+
+
+def _refuse_oversized(posteriors: Posteriors, levels: list[dict[float, str]]) -> None:
+    """Workers that admit levels at the same moment can pass the limit together, before they hear of each other's."""
+    spec = posteriors.spec
+    parts = zip(spec.design.crossed, posteriors.levels, levels, strict=True)
+    effects = sum(len(factor.terms) * len(known.keys() | new.keys()) for factor, known, new in parts)
+    if posteriors.estimator.structure.core_size + effects > LARGEST_STATE:
+        raise RvgalError(
+            f"Together the workers have admitted {effects:,} crossed effects to {spec.name!r}, far beyond its limit of "
+            f"{spec.limits.levels} and too many for a checkpoint. Name the factor with most levels as `unit`, give the "
+            "model a new name in place of this one, and produce its data again."
+        )
 
 
 def _levels(share: Share) -> list[dict[float, str]]:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from rvgal_consumer.state.diagnostics import Evidence, diagnose
+from rvgal_consumer.state.freezing import frozen_error
 from rvgal_consumer.state.posteriors import Posteriors
 from rvgal_schemas.checkpoints import FORMAT
 from rvgal_schemas.columns import Floats
@@ -69,7 +70,7 @@ def summarise(posteriors: Posteriors, index: int) -> Posterior:
         stuck=is_stuck(posteriors, index),
         returned_groups=sum(tally.returned_groups for tally in tallies),
         evicted_rows=sum(tally.evicted_rows for tally in tallies),
-        frozen_drift=_frozen_drift(posteriors, index) if frozen and spec.method != "paper" else 0,
+        frozen_error=frozen_error(posteriors, index) if frozen else 0,
     )
     return Posterior(
         format=FORMAT,
@@ -105,16 +106,6 @@ def _parameters(posteriors: Posteriors, mean: Floats, covariance: Floats) -> lis
         Parameter(name=row["name"], mean=row["mean"], sd=row["sd"], lower=row["q2.5"], upper=row["q97.5"])
         for row in describe(posteriors.spec, mean, covariance)
     ]
-
-
-def _frozen_drift(posteriors: Posteriors, index: int) -> float:
-    """A frozen term's centre is where the posterior stood at the first freeze, on about as many rows as are kept."""
-    estimator = posteriors.estimator
-    shards = [shard for shard in posteriors.shards_of[index] if posteriors.shards[shard].tally.frozen_groups]
-    gaps = (estimator.frozen.centre[shards] - estimator.estimate.mean[index])[:, : estimator.structure.core_size]
-    sds = estimator.estimate.root[index, : gaps.shape[1]].norm(dim=-1)
-    kept = sum(tally.rows for tally in posteriors.tallies(index)) / observation_count(posteriors, index)
-    return float((gaps / sds).abs().max() * kept**0.5)
 
 
 def extend_history(points: list[Point], posteriors: Posteriors, index: int, always: bool = False) -> bool:

@@ -69,3 +69,19 @@ def expire(model: Holdings, outcome: Outcome) -> None:
         after = before.keep(before.rows[:, model.spec.design.time] > np.repeat(cutoff[slots], before.count))
         model.note_dropped(before, after, outcome)
         model.swap(before, after)
+    _make_room(model, outcome)
+
+
+def _make_room(model: Holdings, outcome: Outcome) -> None:
+    """An overfull group sheds its oldest records, whole. Refusing new ones instead would stop the clock."""
+    limit, table = model.spec.limits.group_rows, model.store.table
+    for slot in np.flatnonzero(table["count"] > limit).tolist():
+        before = model.store.read(np.array([slot]))
+        ids, record, sizes = np.unique(before.ids, return_inverse=True, return_counts=True)
+        latest = np.full(len(ids), -np.inf)
+        np.maximum.at(latest, record, before.rows[:, model.spec.design.time])
+        newest_first = np.argsort(-latest, kind="stable")
+        after = before.keep(np.isin(record, newest_first[sizes[newest_first].cumsum() <= limit]))
+        model.posteriors.shards[table["shard"][slot]].tally.evicted_rows += len(before.rows) - len(after.rows)
+        model.note_dropped(before, after, outcome)
+        model.swap(before, after)

@@ -1,0 +1,2 @@
+def natural_names(spec):
+    return [parameter.natural for parameter in spec.parameters]
