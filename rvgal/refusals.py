@@ -20,7 +20,7 @@ def foresee_refusals(model: LiveModel, batch: Batch) -> dict[int, Rejection]:
         return outcome.rejections
     store, limit = model.store, model.spec.limits.group_rows
     most_added = len(batch.rows) if model.spec.row_id else batch.count.max()
-    if store.row_count + most_added > limit and store.table["count"].max(initial=0) + most_added > limit:
+    if store.longest + most_added > limit:
         places: dict[str, int] = {}
         member = np.array([places.setdefault(name, len(places)) for name in batch.names])
         refused = overflowing(store.read_named(list(places)), batch, member, limit)

@@ -75,22 +75,22 @@ class Terms(NamedTuple):
 def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor) -> Steps[Terms]:
     """The terms of `groups`, summed by owner. Owner s belongs to the posterior `parent[s]`."""
     rule, owners = cubature(structure.size), len(parent)
-    quadratic = Quadratic.zeros(owners, structure.size)
-    quadratic.centre.copy_(anchor.mean[parent])
+    centre = anchor.mean.index_select(0, parent)
+    quadratic = Quadratic(centre, torch.zeros_like(centre), centre.new_zeros(*centre.shape, structure.size))
     terms = Terms(quadratic, anchor.mean.new_zeros(owners), anchor.mean.new_zeros(owners, *rule.nodes.T.shape))
     # Posteriors that need the same points and nodes share blocks.
-    kinds = anchor.spread + 2 * anchor.levels[:, 0] + 64 * anchor.levels[:, -1]
-    distinct = set(kinds.tolist())
-    for kind in distinct:
-        members = groups if len(distinct) == 1 else groups.take(kinds[parent][groups.owner] == kind)
+    kinds = list(zip(anchor.spread.tolist(), map(tuple, anchor.levels.tolist()), strict=True))
+    distinct = sorted(set(kinds))
+    for spread, levels in distinct:
+        members = groups
+        if len(distinct) > 1:
+            members = groups.take(torch.tensor([kind == (spread, levels) for kind in kinds])[parent][groups.owner])
         if not len(members):
             continue
-        example = int((kinds == kind).nonzero()[0])
-        spread = bool(anchor.spread[example])
-        points = anchor.mean[:, None] + (cubature_offsets(structure, anchor.root)[0] if spread else 0)
-        weights = rule.weights if spread else torch.ones_like(rule.weights[:1])
-        rules = rules_at(structure, tuple(anchor.levels[example].tolist()))
-        sums = yield from sum_groups(structure, members, points[parent], weights, rules)
+        points, weights = centre[:, None], centre.new_ones(1)
+        if spread:
+            points, weights = points + cubature_offsets(structure, anchor.root)[0][parent], rule.weights
+        sums = yield from sum_groups(structure, members, points, weights, rules_at(structure, levels))
         value, gradient, hessian = (part.cpu() for part in sums)
         terms.value.add_(value @ weights)
         quadratic.gradient.add_(weights @ gradient)

@@ -33,6 +33,11 @@ def finish(steps: Steps[Result]) -> Result:
         return result
 
 
+def positions(index: Tensor) -> Tensor:
+    """Positions, from those or from a mask. `index_select` takes them at half the cost of indexing."""
+    return index.nonzero()[:, 0] if index.dtype == torch.bool else index
+
+
 class Batched:
     """For dataclasses whose fields are all tensors with the same first dimension."""
 
@@ -43,7 +48,8 @@ class Batched:
         return self.fields()[0].shape[0]
 
     def take(self, index: Tensor) -> Self:
-        return type(self)(*(field[index] for field in self.fields()))
+        index = positions(index)
+        return type(self)(*(field.index_select(0, index) for field in self.fields()))
 
     def put(self, index: Tensor, other: Self) -> Self:
         """A copy with the members at `index` replaced."""

@@ -75,7 +75,7 @@ class Block:
 
     def centre(self) -> Centre:
         """Each group's conditional mode and curvature."""
-        products = self.loading[:, None] * self.loading[None]
+        products = self.loading.unsqueeze(1) * self.loading
 
         def project(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
             return (self.loading * score).sum(1), (products * information).sum(2)

@@ -61,16 +61,17 @@ def sum_groups(
     integrate: Callable[[Block, Rule], Integral] = Block.integrate,
 ) -> Steps[Sums]:
     """Evaluate each group at its owner's `points` [S, C, d], with `point_weights` [C], and sum by owner."""
-    device, order = structure.device, structure.working_order
+    device = structure.device
+    order = structure.working_order if structure.inner or structure.crossed else None
     owners, count, size = points.shape
-    points, point_weights = points[:, :, order].to(device), point_weights.to(device)
+    points, point_weights = (points if order is None else points[:, :, order]).to(device), point_weights.to(device)
     value, gradient = points.new_zeros(owners, count), torch.zeros_like(points)
     hessian = points.new_zeros(owners, size, size)
     for index, chosen in plan(structure, groups, count, math.prod(len(rule.weights) for rule in rules)):
         owner = groups.owner[index]
-        pooled = bool((owner == owner[0]).all())
+        pooled = owners == 1 or bool((owner == owner[0]).all())
         owner, weight = (owner[:1] if pooled else owner).to(device), groups.weight[index].to(device)
-        theta = points[owner, chosen].permute(2, 1, 0).contiguous()
+        theta = points[:, chosen].index_select(0, owner).permute(2, 1, 0).contiguous()
         weights = point_weights[chosen, None] * weight
         if structure.inner:
             found = Nest(structure, groups.take(index), theta, rules).derivatives(weights, pooled)
@@ -84,5 +85,7 @@ def sum_groups(
         gradient[:, chosen].index_add_(0, owner, gradients.permute(2, 1, 0))
         hessian.index_add_(0, owner, found.hessian)
         yield
-    back = order.argsort().to(device)
-    return Sums(value, gradient[:, :, back], (0.5 * (hessian + hessian.mT))[:, back[:, None], back])
+    if order is not None:
+        back = order.argsort().to(device)
+        gradient, hessian = gradient[:, :, back], hessian[:, back[:, None], back]
+    return Sums(value, gradient, 0.5 * (hessian + hessian.mT))

@@ -1,6 +1,7 @@
 """Gaussian terms and distributions, for B posteriors at once, in float64 on the host."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -10,7 +11,19 @@ from rvgal_kernels.batched import Batched
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """[B, d, d] x [B, d] -> [B, d]."""
-    return (matrix * vector[:, None]).sum(-1)
+    return (matrix * vector.unsqueeze(1)).sum(-1)
+
+
+def sum_by(parent: Tensor, values: Tensor, count: int) -> Tensor:
+    """[S, ...] -> [count, ...]: the sums of the values that share a `parent`."""
+    if count == 1:
+        return values.sum(0, keepdim=True)
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, parent, values)
+
+
+def finite(values: Tensor) -> Tensor:
+    """Half the operations of `Tensor.isfinite`."""
+    return values.abs() < torch.inf
 
 
 @dataclass(frozen=True)
@@ -44,13 +57,11 @@ class Quadratic(Batched):
 
     def pool(self, parent: Tensor, centre: Tensor) -> "Quadratic":
         """Sum the terms that share a `parent`, around the parents' `centre`."""
-        moved = self.around(centre[parent])
-        gradient = torch.zeros_like(centre).index_add_(0, parent, moved.gradient)
-        precision = centre.new_zeros(*centre.shape, centre.shape[1]).index_add_(0, parent, self.precision)
-        return Quadratic(centre, gradient, precision)
+        moved, count = self.around(centre[parent]), centre.shape[0]
+        return Quadratic(centre, sum_by(parent, moved.gradient, count), sum_by(parent, self.precision, count))
 
     def is_finite(self) -> Tensor:
-        return (self.gradient.sum(-1) + self.precision.sum((-1, -2))).isfinite()
+        return finite(self.gradient.sum(-1) + self.precision.sum((-1, -2)))
 
     def embed(self, positions: Tensor, size: int) -> "Quadratic":
         """The same term among more parameters, on which it does not depend."""
@@ -60,12 +71,18 @@ class Quadratic(Batched):
         return larger
 
 
+@lru_cache(maxsize=16)
+def _identity(size: int) -> Tensor:
+    return torch.eye(size, dtype=torch.float64)
+
+
 def root_of(precision: Tensor) -> tuple[Tensor, Tensor]:
     """Upper-triangular R with R R' = precision^-1, and [B] whether the precision is positive definite."""
     lower, failure = torch.linalg.cholesky_ex(precision)
-    identity = torch.eye(precision.shape[-1], dtype=precision.dtype)
-    valid = (failure == 0) & lower.sum((-1, -2)).isfinite()
-    lower = torch.where(valid[:, None, None], lower, identity)
+    identity = _identity(precision.shape[-1])
+    valid = finite(lower.sum((-1, -2))) & failure.logical_not()
+    if not valid.all():
+        lower = torch.where(valid[:, None, None], lower, identity)
     return torch.linalg.solve_triangular(lower, identity, upper=False).mT, valid
 
 
@@ -97,7 +114,7 @@ class Normal(Batched):
 
     def length(self, gradient: Tensor) -> Tensor:
         """[B]: how many sds a change of `gradient` would move the mean."""
-        length: Tensor = apply(self.root.mT, gradient).norm(dim=-1)
+        length: Tensor = torch.linalg.vector_norm(apply(self.root.mT, gradient), dim=-1)
         return length
 
     def distance(self, theta: Tensor) -> Tensor:
@@ -127,5 +144,6 @@ def maximise(likelihood: Quadratic, prior: Quadratic) -> tuple[Normal, Tensor]:
             precision = torch.where(usable[:, None, None], precision, prior.precision)
             root = root_of(precision)[0]
     step = apply(root, apply(root.mT, total.gradient))
-    finite = step.isfinite().all(-1)
-    return Normal(total.centre + torch.where(finite[:, None], step, 0), precision, root), valid & finite
+    if not (usable := finite(step).all(-1)).all():
+        step, valid = torch.where(usable[:, None], step, 0), valid & usable
+    return Normal(total.centre + step, precision, root), valid

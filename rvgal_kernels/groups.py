@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rvgal_kernels.batched import positions
+
 SIZE_CLASS_RATIO = 1.25
 # In elements of the largest temporary: a block must repay some 200 kernel launches, yet stay in cache.
 BLOCK_ELEMENTS = {"cpu": 400_000}
@@ -27,7 +29,10 @@ class Groups:
         return self.count.shape[0]
 
     def take(self, index: Tensor) -> "Groups":
-        return Groups(self.rows, self.start[index], self.count[index], self.owner[index], self.weight[index])
+        index = positions(index)
+        return Groups(
+            self.rows, *(part.index_select(0, index) for part in (self.start, self.count, self.owner, self.weight))
+        )
 
     def split_by(self, column: int) -> tuple["Groups", Tensor]:
         """Divide each group by the codes in a column. Returns the parts and [parts] each one's group."""

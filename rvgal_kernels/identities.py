@@ -18,7 +18,8 @@ from rvgal_kernels.small_matrices import dot
 
 # Up to this many columns, broadcasting beats a batched matrix product and its transposes. Up to this many rows,
 # adding them in turn beats forming their products first.
-FEW_COLUMNS, FEW_ROWS = 16, 16
+# So few groups leave broadcasting too short a last dimension, and so small a product is cheapest formed whole.
+FEW_COLUMNS, FEW_ROWS, FEW_GROUPS, SMALL_PRODUCT = 16, 16, 32, 100_000
 
 
 class Derivatives(NamedTuple):
@@ -70,13 +71,13 @@ def add_covariance_hessian(
 def column_sums(x: Tensor, values: Tensor) -> Tensor:
     """Sum x [p, n, G] times values [n, K, C, G] over each group's rows: [p, K, C, G]."""
     rows, nodes, points, groups = values.shape
-    if not len(x):
-        return values[:0]
+    if len(x) * values.numel() <= SMALL_PRODUCT:
+        return (x[:, :, None, None] * values).sum(1)
     if len(x) <= FEW_COLUMNS and rows <= FEW_ROWS:
         return dot(x.transpose(0, 1)[:, :, None, None], values[:, None])
-    if len(x) <= FEW_COLUMNS:
+    if len(x) <= FEW_COLUMNS and groups > FEW_GROUPS:
         return torch.stack([(column[:, None, None] * values).sum(0) for column in x])
-    by_group = values.reshape(-1, groups).T.contiguous().view(groups, rows, -1)
+    by_group = values.flatten(1, 2).permute(2, 0, 1).contiguous()
     return torch.bmm(x.permute(2, 0, 1).contiguous(), by_group).permute(1, 2, 0).view(-1, nodes, points, groups)
 
 

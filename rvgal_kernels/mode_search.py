@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rvgal_kernels.anchor import Anchor
 from rvgal_kernels.batched import Steps
-from rvgal_kernels.gaussians import Quadratic, maximise
+from rvgal_kernels.gaussians import Quadratic, finite, maximise
 from rvgal_kernels.held import bounded
 from rvgal_kernels.problem import Problem
 from rvgal_kernels.structure import Structure
@@ -48,7 +48,7 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor, close: Tensor) -
         step, distance = newton.mean - best.centre, newton.distance(best.centre)
         safe = safe_fraction(problem.structure, step)
         fraction = torch.where(improved, safe if count < 2 else torch.minimum(safe, 4 * fraction), 0.3 * fraction)
-        arrived = valid & (distance < close) & (safe == 1) & best_value.isfinite()
+        arrived = valid & (distance < close) & (safe == 1) & finite(best_value)
         mean = torch.where(arrived[:, None], newton.mean, best.centre)
         result = replace(newton, mean=mean).where(active, result)
         # When even a short step fails, the quadrature is too coarse to say which way is up.

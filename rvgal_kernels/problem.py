@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rvgal_kernels.anchor import Anchor, Terms, compute_terms
 from rvgal_kernels.batched import Steps
-from rvgal_kernels.gaussians import Quadratic
+from rvgal_kernels.gaussians import Quadratic, sum_by
 from rvgal_kernels.groups import Groups
 from rvgal_kernels.structure import Structure
 
@@ -30,7 +30,7 @@ class Problem:
 
     def pool(self, values: Tensor) -> Tensor:
         """[S, ...] -> [B, ...]."""
-        return values.new_zeros(len(self.prior), *values.shape[1:]).index_add_(0, self.parent, values)
+        return sum_by(self.parent, values, len(self.prior))
 
     def pooled(self, terms: Terms, anchor: Anchor) -> Quadratic:
         return Quadratic(anchor.mean, self.pool(terms.quadratic.gradient), self.pool(terms.quadratic.precision))

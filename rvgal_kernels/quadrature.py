@@ -67,7 +67,7 @@ def _is_small(decrement: Tensor, count: int) -> bool:
         return count >= STEPS_BETWEEN_DEVICE_CHECKS
     if not decrement.is_cpu and count % STEPS_BETWEEN_DEVICE_CHECKS:
         return False
-    return not bool((decrement > MODE_TOLERANCE**2).any())
+    return not (decrement > MODE_TOLERANCE**2).any()
 
 
 def place(centre: Centre, rule: Rule) -> Tensor:
@@ -77,7 +77,7 @@ def place(centre: Centre, rule: Rule) -> Tensor:
 
 def weigh(u: Tensor, log_likelihood: Tensor, centre: Centre, rule: Rule, gaussian: bool) -> Nodes:
     """Turn `log_likelihood` [K, C, G] at the nodes `u` into weights and the log marginal likelihood."""
-    log_volume = centre.root.diagonal().log().sum(-1)[0]
+    log_volume = centre.root.diagonal().log().sum((0, -1))
     log_ratio = torch.add(log_likelihood, dot(u, u), alpha=-0.5)
     log_rule = 0.5 * rule.nodes.square().sum(0)
     if gaussian:  # the conditional is the very normal that the rule was placed on

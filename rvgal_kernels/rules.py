@@ -10,6 +10,7 @@ from torch import Tensor
 # Odd and even counts err on opposite sides, so neighbours seldom agree by accident. Fewer than five
 # nodes leave an error in Louis' identity that does not shrink as a group grows.
 NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)
+NEGLIGIBLE_WEIGHT = 1e-12
 MOST_NODES = 4096
 SAMPLED_NODES = (512, 2048, 8192)
 MOST_AXIS_DIMENSIONS = 12
@@ -37,7 +38,7 @@ def quadrature(size: int, level: int, gaussian: bool) -> Rule:
     if NODES_PER_DIMENSION[1] ** size > MOST_NODES:
         nodes = balanced_normals(SAMPLED_NODES[level], size).T
         return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))
-    line, weights = gauss_hermite(NODES_PER_DIMENSION[level])
+    line, weights = _trimmed(*gauss_hermite(NODES_PER_DIMENSION[level]))
     grid = torch.cartesian_prod(*[torch.arange(len(line))] * size).reshape(-1, size).T
     return Rule(line[grid], weights[grid].prod(0))
 
@@ -51,6 +52,13 @@ def gauss_hermite(count: int) -> tuple[Tensor, Tensor]:
         previous, current = current, (nodes * current - links[degree - 1] * previous) / links[degree]
         total += current**2
     return nodes, 1 / total
+
+
+def _trimmed(nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Drop outer nodes of next to no weight, but at most a tenth a side, so that finer rules still reach further."""
+    dropped = min(len(nodes) // 10, int((weights < NEGLIGIBLE_WEIGHT).sum()) // 2)
+    kept = slice(dropped, len(nodes) - dropped)
+    return nodes[kept], weights[kept] / weights[kept].sum()
 
 
 def _degree_five(size: int) -> Rule:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Sum `left * right` over the leading dimension, without forming the product."""
-    total = left[0] * right[0]
-    for index in range(1, left.shape[0]):
-        total.addcmul_(left[index], right[index])
+    lefts, rights = left.unbind(), right.unbind()
+    total = lefts[0] * rights[0]
+    for pair in zip(lefts[1:], rights[1:], strict=True):
+        total.addcmul_(*pair)
     return total
 
 
@@ -40,7 +41,7 @@ def covariance_root(information: Tensor) -> Tensor:
     """Upper-triangular R with R R' = (I + information)^-1, for positive semi-definite `information`."""
     size = len(information)
     if size == 1:
-        return (information.clamp_min(0) + 1).rsqrt_()
+        return information.clamp_min(0.0).add_(1.0).rsqrt_()
     lower = torch.zeros_like(information)
     for column in range(size):
         rest = information[column:, column]

@@ -66,4 +66,5 @@ def cold_start(setup: Setup) -> Iterator[Row]:
         command = timed(
             partial(subprocess.run, [sys.executable, "-m", "rvgal", *arguments], check=True, capture_output=True)
         )
-        yield Row("Cold start: `rvgal fit` six-city", "the same fit, warm", *alternate(setup.repeats, command, trial))
+        costs = alternate(setup.repeats, command, trial)
+        yield Row("Cold start: `rvgal fit` six-city", "the same fit, warm", *costs, overhead=True)

@@ -33,11 +33,12 @@ class Row:
     at_least: float | None = None  # a bound on theirs / ours
     at_most: float | None = None  # a bound on ours / theirs
     unit: str = "s"
+    overhead: bool = False  # show ours / theirs, though it has no bound
 
     @property
     def ratios(self) -> list[float]:
         pairs = zip(self.ours, self.theirs * (len(self.ours) // len(self.theirs)), strict=True)
-        return [ours / theirs if self.at_most else theirs / ours for ours, theirs in pairs]
+        return [ours / theirs if self.at_most or self.overhead else theirs / ours for ours, theirs in pairs]
 
     @property
     def met(self) -> bool:
@@ -45,7 +46,7 @@ class Row:
         return (self.at_least or 0) <= ratio <= (self.at_most or ratio)
 
     def markdown(self) -> str:
-        ratios, word = self.ratios, "the cost" if self.at_most else "the speed"
+        ratios, word = self.ratios, "the cost" if self.at_most or self.overhead else "the speed"
         ratio = f"{figure(statistics.median(ratios))}x {word} ({figure(min(ratios))} to {figure(max(ratios))})"
         bound = (
             f"at most {self.at_most:g}x" if self.at_most else f"at least {self.at_least:,g}x" if self.at_least else ""

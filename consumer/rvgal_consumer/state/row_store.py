@@ -69,6 +69,7 @@ class RowStore:
         self.namesakes: dict[str, list[int]] = {}  # further slots of a group that was sent to several partitions
         self.names: list[str] = []
         self.row_count = 0
+        self.longest = 0  # the most rows that any group has had
         self._time, self._free, self._touches = time, list[int](), 0
         self._table = np.zeros(0, SLOT)
         self._rows, self._ids, self._end = np.empty((0, width)), np.empty(0, np.uint64), 0
@@ -112,6 +113,7 @@ class RowStore:
         """Replace the slots' rows. A slot left empty is closed."""
         table, slots, count = self._table, contents.slots, contents.count
         self.row_count += len(contents.rows) - int(table["count"][slots].sum())
+        self.longest = max(self.longest, int(count.max(initial=0)))
         table["count"][slots] = table["digest"][slots] = 0
         if self._end + len(contents.rows) > len(self._rows):
             self._compact()
