@@ -168,7 +168,8 @@ class BernoulliLogit(Logit):
     def log_likelihood(self, prepared: tuple[Tensor, Tensor]) -> Tensor:
         """One logarithm for many rows. A padding row's probability is a half."""
         agreement, probability = prepared
-        total = (agreement - self.FLOOR).clamp_max_(0).sum(0).add_((1 - self.weight).sum(0), alpha=math.log(2))
+        below_floor = agreement.clamp_max(self.FLOOR).sum(0).sub_(self.FLOOR * len(agreement))
+        total = below_floor.add_((1 - self.weight).sum(0), alpha=math.log(2))
         whole = len(probability) - len(probability) % self.MOST_FACTORS
         if whole:
             total += probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0).log_().sum(0)

@@ -14,12 +14,13 @@ from torch import Tensor
 from rvgal_kernels.block import Block, Integral
 from rvgal_kernels.covariance import Covariance
 from rvgal_kernels.quadrature import Nodes
-from rvgal_kernels.small_matrices import dot
 
-# Up to this many columns, broadcasting beats a batched matrix product and its transposes. Up to this many rows,
-# adding them in turn beats forming their products first.
-# So few groups leave broadcasting too short a last dimension, and so small a product is cheapest formed whole.
-FEW_COLUMNS, FEW_ROWS, FEW_GROUPS, SMALL_PRODUCT = 16, 16, 32, 100_000
+# Measured crossovers between ways to form the same sums.
+SMALL_PRODUCT = 100_000  # elements: the fewest operations win
+FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
+FEW_GROUPS = 32  # but not along so short a last dimension
+FEW_ROWS = 16  # adding them in turn beats forming their products first
+THIN_COLUMNS = 10
 
 
 class Derivatives(NamedTuple):
@@ -33,14 +34,17 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     nodes, family, x = integral.nodes, block.family, block.x
     score, information = family.slopes(integral.prepared)
     weights = nodes.weights * point_weights
-    scores = [column_sums(x, score), block.covariance.scores(nodes.u)]
+    size, entries = len(x), len(block.covariance.row)
+    scores = score.new_empty(size + entries + family.has_dispersion, *score.shape[1:])
+    column_sums(x, score, out=scores[:size])
+    scores[size : size + entries] = block.covariance.scores(nodes.u)
     if family.has_dispersion:
         first, second, mixed = family.dispersion_slopes(integral.prepared)
-        scores.append(first.sum(0)[None])
-    gradient, hessian = score_moments(torch.cat(scores), nodes.weights, weights, pooled)
+        scores[-1] = first.sum(0)
+    expected_information = (information * weights).sum((1, 2))
+    gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
 
-    size = len(x)
-    hessian[:, :size, :size] -= outer_sums(x * (information * weights).sum((1, 2)), x, pooled)
+    hessian[:, :size, :size] -= symmetric_sums(x * expected_information, x, pooled)
     add_covariance_hessian(hessian, size, block.covariance, nodes, point_weights, pooled)
     if family.has_dispersion:
         border = outer_sums(x, (mixed * weights).sum((1, 2))[None], pooled)[:, :, 0]
@@ -52,9 +56,10 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
 
 def score_moments(scores: Tensor, conditional: Tensor, weights: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
     """The mean [d, C, G] of `scores` [d, K, C, G], which are overwritten, and their weighted covariance."""
-    mean = (scores * conditional).sum(1)
+    weighted = scores * conditional
+    mean = weighted.sum(1)
     scores -= mean[:, None]
-    return mean, outer_sums((scores * weights).flatten(1, 2), scores.flatten(1, 2), pooled)
+    return mean, symmetric_sums(torch.mul(scores, weights, out=weighted).flatten(1, 2), scores.flatten(1, 2), pooled)
 
 
 def add_covariance_hessian(
@@ -68,17 +73,22 @@ def add_covariance_hessian(
     hessian[:, start:end, start:end] += part
 
 
-def column_sums(x: Tensor, values: Tensor) -> Tensor:
-    """Sum x [p, n, G] times values [n, K, C, G] over each group's rows: [p, K, C, G]."""
-    rows, nodes, points, groups = values.shape
-    if len(x) * values.numel() <= SMALL_PRODUCT:
-        return (x[:, :, None, None] * values).sum(1)
-    if len(x) <= FEW_COLUMNS and rows <= FEW_ROWS:
-        return dot(x.transpose(0, 1)[:, :, None, None], values[:, None])
-    if len(x) <= FEW_COLUMNS and groups > FEW_GROUPS:
-        return torch.stack([(column[:, None, None] * values).sum(0) for column in x])
-    by_group = values.flatten(1, 2).permute(2, 0, 1).contiguous()
-    return torch.bmm(x.permute(2, 0, 1).contiguous(), by_group).permute(1, 2, 0).view(-1, nodes, points, groups)
+def column_sums(x: Tensor, values: Tensor, out: Tensor) -> None:
+    """Sum x [p, n, G] times values [n, K, C, G] over each group's rows, into `out` [p, K, C, G]."""
+    columns, rows, groups = x.shape
+    if columns * values.numel() <= SMALL_PRODUCT:
+        torch.sum(x[:, :, None, None] * values, 1, out=out)
+    elif columns <= FEW_COLUMNS and rows <= FEW_ROWS:
+        first, *rest = zip(x[:, :, None, None].unbind(1), values.unbind(), strict=True)
+        torch.mul(*first, out=out)
+        for pair in rest:
+            out.addcmul_(*pair)
+    elif columns <= FEW_COLUMNS and groups > FEW_GROUPS:
+        for column, total in zip(x, out, strict=True):
+            torch.sum(column[:, None, None] * values, 0, out=total)
+    else:
+        by_group = values.flatten(1, 2).permute(2, 0, 1).contiguous()
+        out.flatten(1, 2).copy_(torch.bmm(x.permute(2, 0, 1).contiguous(), by_group).permute(1, 2, 0))
 
 
 def outer_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
@@ -86,6 +96,17 @@ def outer_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
     if pooled:
         return (left.flatten(1) @ right.flatten(1).T)[None]
     return torch.bmm(left.permute(2, 0, 1).contiguous(), right.permute(2, 1, 0).contiguous())
+
+
+def symmetric_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
+    """`outer_sums` that are known to be symmetric. A thin matrix product is no quicker on a CPU than its rows are."""
+    size, rows, groups = left.shape
+    if not (pooled and left.is_cpu and size <= THIN_COLUMNS and size * rows * groups > SMALL_PRODUCT):
+        return outer_sums(left, right, pooled)
+    left, upper = left.flatten(1), left.new_zeros(size, size)
+    for place, column in enumerate(right.flatten(1)):
+        torch.mv(left[place:], column, out=upper[place, place:])
+    return (upper + upper.triu(1).T)[None]
 
 
 def _by_group(values: Tensor, pooled: bool) -> Tensor:

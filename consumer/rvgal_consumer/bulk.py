@@ -1,8 +1,8 @@
 """Decodes many observations at once, without making a Python float of every number.
 
 After its four names, most of a stream's records differ only in their numbers, which Avro writes as plain
-doubles. So fastavro reads each record's names and one whole example, and the numbers of every record whose other
-bytes match the example's are lifted out together. Any other record is decoded on its own.
+doubles. So fastavro reads one whole example, and the numbers of every record whose other bytes match the
+example's are lifted out together. Any other record is decoded on its own.
 """
 
 import json
@@ -20,6 +20,7 @@ from rvgal_schemas.framing import HEADER_BYTES, UnreadableRecord
 from rvgal_schemas.observation import OBSERVATION, Observation
 
 FEWEST_ALIKE = 12
+LONG_OR_NEGATIVE = 0x81
 NAMES = parse_schema({"type": "record", "name": "Names", "fields": json.loads(OBSERVATION.text)["fields"][:4]})
 (NO_ZERO_BYTE,) = struct.unpack("<d", b"\x41" * 8)
 
@@ -49,18 +50,33 @@ def decode_all(values: Sequence[bytes]) -> list[Observation | UnreadableRecord]:
     alike: defaultdict[int, list[tuple[int, Any, bytes]]] = defaultdict(list)
     for position, value in enumerate(values if len(values) >= FEWEST_ALIKE else ()):
         if value.startswith(OBSERVATION.header):
-            stream = BytesIO(value)
-            stream.seek(HEADER_BYTES)
             try:
-                names = schemaless_reader(stream, NAMES)
+                names, rest = _split(value)
             except Exception:  # decoding it alone will say what is wrong
                 continue
-            rest = stream.read()
             alike[len(rest)].append((position, names, rest))
     for members in alike.values():
         if len(members) >= FEWEST_ALIKE and isinstance(example := _decode(values[members[0][0]]), dict):
             _lift(example, members, found)
     return [record or _decode(value) for record, value in zip(found, values, strict=True)]
+
+
+def _split(value: bytes) -> tuple[Any, bytes]:
+    """A record's names, and the bytes after them. A name of under 64 bytes opens with one byte: twice its length."""
+    by = HEADER_BYTES + 1 + value[HEADER_BYTES] // 2
+    group = by + 1 + value[by] // 2
+    record = group + 1 + value[group] // 2
+    end = record + 1 + value[record] // 2
+    if (value[HEADER_BYTES] | value[by] | value[group] | value[record]) & LONG_OR_NEGATIVE:
+        stream = BytesIO(value[HEADER_BYTES:])
+        return schemaless_reader(stream, NAMES), stream.read()
+    names = {
+        "model": value[HEADER_BYTES + 1 : by].decode(),
+        "by": value[by + 1 : group].decode(),
+        "group": value[group + 1 : record].decode(),
+        "id": value[record + 1 : end].decode(),
+    }
+    return names, value[end:]
 
 
 def _decode(value: bytes) -> Observation | UnreadableRecord:

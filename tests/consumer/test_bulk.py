@@ -19,7 +19,8 @@ def stream(chance):
         numbers = {name: [chance.randrange(9) for _ in range(rows)] for name in names}
         labels = {"k": [chance.choice("aaaaaaab")] * rows}
         action = chance.choice(["UPSERT"] * 8 + ["FORGET_RECORD", "FORGET_GROUP"])
-        yield OBSERVATION.encode(record(f"é{number % 150}", number, action=action, labels=labels, **numbers))
+        group = f"é{number % 150}".ljust(chance.choice([0, 0, 62, 63, 200]), "-")  # 64 bytes need a longer length
+        yield OBSERVATION.encode(record(group, number, action=action, labels=labels, **numbers))
 
 
 def damaged(value, chance):
