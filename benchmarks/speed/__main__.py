@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 ALONE = ("fits", "peers", "cold", "absorb", "many", "growth", "memory")
-ON_KAFKA = ("throughput", "long", "latency")
+ON_KAFKA = ("throughput", "freezing", "long", "latency")
 
 
 @click.command()
@@ -50,6 +50,7 @@ def main(
         "growth": scaling.growth,
         "memory": memory.memory,
         "throughput": streaming.throughput,
+        "freezing": streaming.freezing,
         "long": streaming.long_groups,
         "latency": streaming.latency,
     }

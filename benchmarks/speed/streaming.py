@@ -18,6 +18,7 @@ from rvgal_consumer.worker import Worker
 from rvgal_producer.delivery import Delivery
 from rvgal_schemas.client import KafkaSettings, connected_admin
 from rvgal_schemas.keys import observation_key
+from rvgal_schemas.model import ModelSpec
 from rvgal_schemas.observation import OBSERVATION
 from rvgal_schemas.topics import DEFAULT_PARTITIONS, create_topics
 
@@ -47,15 +48,11 @@ def _deployment(setup: Setup, backlog: Records) -> Iterator[KafkaSettings]:
             deleted.result()
 
 
-def _worker(setup: Setup, kafka: KafkaSettings) -> Worker:
-    return Worker({SPEC.name: SPEC}, kafka, WorkerOptions(device=setup.device, exit_when_idle=True))
-
-
-def _drain(setup: Setup, kafka: KafkaSettings, fresh: rvgal.Summary) -> float:
-    """From joining the group to leaving it, settled and committed."""
-    return timed(
-        _worker(setup, kafka).run, lambda _: data.check_same(rvgal.read_posterior(SPEC.name, kafka=kafka), fresh)
-    )()
+def _drain(setup: Setup, kafka: KafkaSettings, fresh: rvgal.Summary, spec: ModelSpec = SPEC) -> float:
+    """From joining the group to leaving it, settled and committed. Frozen groups may cost a quarter of an sd."""
+    worker = Worker({spec.name: spec}, kafka, WorkerOptions(device=setup.device, exit_when_idle=True))
+    limit = 0.25 if spec.limits.kept_rows < fresh.observations else 0.05
+    return timed(worker.run, lambda _: data.check_same(rvgal.read_posterior(spec.name, kafka=kafka), fresh, limit))()
 
 
 def throughput(setup: Setup) -> Iterator[Row]:
@@ -76,6 +73,21 @@ def throughput(setup: Setup) -> Iterator[Row]:
     ours, theirs = alternate(min(3, setup.repeats), worker, bare, warm=False)
     yield Row(f"Worker, {len(records):,} groups of 10 rows", "a bare transactional loop", ours, theirs, at_least=0.5)
     yield Row(f"Restore {len(records):,} groups", "ingesting them", restores, ours, at_least=2)
+
+
+def freezing(setup: Setup) -> Iterator[Row]:
+    """A stream that runs for long enough freezes a group for each that arrives."""
+    groups = setup.sized(300_000)
+    frame = data.logistic(groups)
+    records, fresh = _encode(frame, 10), fit(setup, SPEC, frame)
+
+    def trial(spec: ModelSpec) -> float:
+        with _deployment(setup, records) as kafka:
+            return _drain(setup, kafka, fresh, spec)
+
+    bounded = data.logistic_model(limits={"kept_rows": groups, "group_rows": 10})
+    costs = alternate(min(3, setup.repeats), partial(trial, bounded), partial(trial, SPEC), warm=False)
+    yield Row(f"Worker, {groups:,} groups, freezing nine in ten", "keeping all", *costs, overhead=True)
 
 
 def long_groups(setup: Setup) -> Iterator[Row]:
