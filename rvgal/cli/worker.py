@@ -20,7 +20,14 @@ def option(flag: str, **settings: Any) -> Callable[[Callable[..., Any]], Callabl
 
 
 @click.command()
-@option("--model", required=True, metavar="FILE_OR_DIR", help="A model file, or a folder of them.")
+@option(
+    "--model",
+    type=click.Path(readable=False),
+    required=True,
+    multiple=True,
+    metavar="FILE_OR_DIR",
+    help="A model file, or a folder of them. Can be repeated.",
+)
 @option("--metrics-port", type=click.IntRange(1, 65535), help="Serve /metrics, /healthz and /readyz here.")
 @option("--metrics-host", default="127.0.0.1", help="Their address; 0.0.0.0 in a container.")
 @option("--max-series", type=click.IntRange(0), default=10_000, help="Cap on the posteriors' metric series.")
@@ -37,7 +44,7 @@ def option(flag: str, **settings: Any) -> Callable[[Callable[..., Any]], Callabl
 @method_options
 @kafka_options
 def command(
-    model: str,
+    model: tuple[str, ...],
     metrics_port: int | None,
     metrics_host: str,
     log_level: str,
@@ -54,7 +61,7 @@ def command(
     configure_logging(log_level, log_format)
     signals = StopSignals()  # before torch, which takes seconds to load
     with nullcontext() if is_readable(log_format) else failures_logged():
-        specs = {name: override(spec) for name, spec in load_models(model).items()}
+        specs = {name: override(spec) for name, spec in load_models(*model).items()}
         from rvgal_consumer.health import serve
         from rvgal_consumer.options import WorkerOptions
         from rvgal_consumer.worker import Worker

@@ -117,16 +117,19 @@ def load_model(path: str | os.PathLike[str]) -> ModelSpec:
         raise RvgalError(f"{path} is not UTF-8 text. Save the model file as UTF-8.") from None
 
 
-def load_models(file_or_dir: str | os.PathLike[str]) -> dict[str, ModelSpec]:
-    """The model in a file, or those in a directory's *.toml files, by name."""
-    root = Path(file_or_dir)
+def _model_files(root: Path) -> list[Path]:
     # A ConfigMap mount holds every file a second time, under names that begin with dots.
     paths = sorted(path for path in root.glob("*.toml") if not path.name.startswith(".")) if root.is_dir() else [root]
     if not paths:
         raise RvgalError(f"{root} holds no *.toml model file. `rvgal init` writes one.")
+    return paths
+
+
+def load_models(*files_or_dirs: str | os.PathLike[str]) -> dict[str, ModelSpec]:
+    """The models in files, and in directories' *.toml files, by name."""
     models: dict[str, ModelSpec] = {}
     origins: dict[str, Path] = {}
-    for path in paths:
+    for path in dict.fromkeys(path for place in files_or_dirs for path in _model_files(Path(place))):
         spec = load_model(path)
         if spec.name in models:
             raise RvgalError(f"{origins[spec.name]} and {path} both define the model {spec.name!r}. Rename one.")

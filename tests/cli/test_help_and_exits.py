@@ -12,8 +12,32 @@ from tests.support.studies import invoke
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_is_listed_and_has_help(name):
-    assert f"\n  {name} " in invoke("--help").stdout
-    assert "Options:" in invoke(name, "--help").stdout
+    assert f"\n  {name} " in invoke("-h").stdout
+    assert "-h, --help" in invoke(name, "--help").stdout
+
+
+@pytest.mark.parametrize(
+    ("line", "option"),
+    [
+        ("fit data.csv --model a.toml --json --model=b.toml", "--model"),
+        ("produce data.csv --model a.toml --model b.toml", "--model"),
+        ("topics create --partitions 1 --partitions 2", "--partitions"),
+    ],
+)
+def test_a_repeated_option_is_refused(line, option):
+    result = subprocess.run([*RVGAL, *line.split()], capture_output=True, text=True)
+    assert result.returncode == 2
+    assert f"{option} is given more than once" in result.stderr
+
+
+def test_a_worker_reads_every_model_that_it_is_given(tmp_path):
+    copy = tmp_path / "a copy.toml"
+    copy.write_text(SLEEPSTUDY.model.read_text())
+    command = [*RVGAL, "worker", "--log-format", "console"]
+    by_flags = subprocess.run([*command, "--model", SLEEPSTUDY.model, "--model", copy], capture_output=True)
+    listed = os.environ | {"RVGAL_MODEL": f"{SLEEPSTUDY.model}{os.pathsep}{copy}"}
+    for result in (by_flags, subprocess.run(command, env=listed, capture_output=True)):
+        assert b"a copy.toml both define the model 'sleepstudy'" in result.stderr
 
 
 def test_a_closed_pipe_ends_quietly():
