@@ -57,6 +57,6 @@ def test_its_commands_reach_the_right_posterior_even_if_the_producer_runs_twice(
     run(command("topics"), variables)
     for _ in range(2):
         assert "2,148 rows" in run([*command("producer"), "--pause", "0"], variables).stdout
-    run([*command("worker"), "--metrics-port", str(free_port()), "--exit-when-idle"], variables)
+    run([*command("worker")[:-1], str(free_port()), "--exit-when-idle"], variables)  # in place of its port
     assert read_posterior("six-city", kafka=kafka).settled
     SIX_CITY.assert_matches(json.loads(run_rvgal("show", "six-city", "--json", kafka=kafka).stdout))
