@@ -14,13 +14,14 @@ from torch import Tensor
 from rvgal_kernels.block import Block, Integral
 from rvgal_kernels.covariance import Covariance
 from rvgal_kernels.quadrature import Nodes
+from rvgal_kernels.small_matrices import dot
 
 # Measured crossovers between ways to form the same sums.
 SMALL_PRODUCT = 100_000  # elements: the fewest operations win
 FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
 FEW_GROUPS = 32  # but not along so short a last dimension
 FEW_ROWS = 16  # adding them in turn beats forming their products first
-THIN_COLUMNS = 10
+THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
 
 
 class Derivatives(NamedTuple):
@@ -79,10 +80,7 @@ def column_sums(x: Tensor, values: Tensor, out: Tensor) -> None:
     if columns * values.numel() <= SMALL_PRODUCT:
         torch.sum(x[:, :, None, None] * values, 1, out=out)
     elif columns <= FEW_COLUMNS and rows <= FEW_ROWS:
-        first, *rest = zip(x[:, :, None, None].unbind(1), values.unbind(), strict=True)
-        torch.mul(*first, out=out)
-        for pair in rest:
-            out.addcmul_(*pair)
+        dot(x.transpose(0, 1)[:, :, None, None], values, out=out)
     elif columns <= FEW_COLUMNS and groups > FEW_GROUPS:
         for column, total in zip(x, out, strict=True):
             torch.sum(column[:, None, None] * values, 0, out=total)

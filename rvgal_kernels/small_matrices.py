@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 
-def dot(left: Tensor, right: Tensor) -> Tensor:
+def dot(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """Sum `left * right` over the leading dimension, without forming the product."""
     lefts, rights = left.unbind(), right.unbind()
-    total = lefts[0] * rights[0]
+    total = torch.mul(lefts[0], rights[0], out=out)
     for pair in zip(lefts[1:], rights[1:], strict=True):
         total.addcmul_(*pair)
     return total
