@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from rvgal.live import read_posterior
     from rvgal.model import Model
     from rvgal.summary import Parameter, Summary
+    from rvgal_model.errors import RvgalError
     from rvgal_producer.producer import Producer
-    from rvgal_producer.tables import DataWarning, ReadOptions
-    from rvgal_schemas.client import KafkaSettings
-    from rvgal_schemas.errors import RvgalError
+    from rvgal_schemas.kafka.client import KafkaSettings
+    from rvgal_tables import DataWarning, ReadOptions
 
 __all__ = [
     "DataWarning",
@@ -26,13 +26,13 @@ __all__ = [
 
 # Imported on first use, so that a producer never loads torch.
 _HOMES = {
-    "DataWarning": "rvgal_producer.tables",
-    "KafkaSettings": "rvgal_schemas.client",
+    "DataWarning": "rvgal_tables",
+    "KafkaSettings": "rvgal_schemas.kafka.client",
     "Model": "rvgal.model",
     "Parameter": "rvgal.summary",
     "Producer": "rvgal_producer.producer",
-    "ReadOptions": "rvgal_producer.tables",
-    "RvgalError": "rvgal_schemas.errors",
+    "ReadOptions": "rvgal_tables",
+    "RvgalError": "rvgal_model.errors",
     "Summary": "rvgal.summary",
     "read_posterior": "rvgal.live",
 }

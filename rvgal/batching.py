@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rvgal_consumer.state.batch import Batch, group_name, hash_all
-from rvgal_producer.tables import Chunk
-from rvgal_schemas.columns import Columns, Ints
-from rvgal_schemas.design import Coded
-from rvgal_schemas.model import ModelSpec
+from rvgal_engine.rows.batch import Batch, group_name, hash_all
+from rvgal_model.columns import Columns, Ints
+from rvgal_model.design.matrix import Coded
+from rvgal_model.spec import ModelSpec
+from rvgal_tables import Chunk
 
 
 def join_chunks(chunks: list[Chunk]) -> Chunk | None:

@@ -15,14 +15,14 @@ from rvgal.display import plain, posterior_view, to_precision
 from rvgal.live import NotPublished, read_posterior
 from rvgal.model import Model
 from rvgal.summary import Summary
-from rvgal_consumer.logs import configure_logging
+from rvgal_consumer.ops.logs import configure_logging
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import parse_model
 from rvgal_producer.producer import Producer
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.model import parse_model
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.topics import create_topics
 
 CASE = files("rvgal") / "data" / "six-city"
 ROWS_A_STEP = 100

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rvgal.summary import Summary
-from rvgal_schemas.keys import posterior_name
+from rvgal_schemas.records.keys import posterior_name
 
 
 def plain(value: str, style: str = "") -> Text:

@@ -6,9 +6,9 @@ import numpy as np
 
 from rvgal.batching import group_names, join_chunks, take_rows
 from rvgal.model import Model
-from rvgal_producer.tables import Chunk, ReadOptions
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
+from rvgal_tables import Chunk, ReadOptions
 
 TRACE_STEPS = 24
 MOST_TRACED_ROWS = 100_000

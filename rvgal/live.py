@@ -6,13 +6,13 @@ from contextlib import closing, suppress
 from functools import lru_cache
 
 from rvgal.summary import Summary
-from rvgal_consumer.state_log import Checkpoints
-from rvgal_schemas.checkpoints import history_key, model_key, read_stored
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError, suggest
-from rvgal_schemas.log_reader import end_offsets, read_to_end
-from rvgal_schemas.model import ModelSpec, parse_model
-from rvgal_schemas.outputs import HISTORY, MODEL_FILE, POSTERIOR, Point
+from rvgal_consumer.storage.state_log import Checkpoints
+from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.spec import ModelSpec, parse_model
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.records.checkpoints import history_key, model_key, read_stored
+from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, Point
 
 
 class NotPublished(RvgalError):
@@ -29,8 +29,8 @@ def label(value: object) -> str:
     """A group, id or `by` value as it is read from data, where 7.0 is "7"."""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.strip())
-    from rvgal_producer.tables.labels import as_text  # loads Arrow, which `show` can do without
-    from rvgal_producer.tables.table import BadCell
+    from rvgal_tables.table import BadCell
+    from rvgal_tables.values.labels import as_text  # loads Arrow, which `show` can do without
 
     with suppress(BadCell):
         return as_text(value)

@@ -17,22 +17,22 @@ from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
 from rvgal.refusals import foresee_refusals
 from rvgal.summary import Summary
-from rvgal_consumer.state import answers
-from rvgal_consumer.state.batch import Batch, group_name, split_name
-from rvgal_consumer.state.layout import require_device
-from rvgal_consumer.state.live_model import LiveModel, Outcome
-from rvgal_consumer.state.shares import fold_shares
-from rvgal_consumer.state.summary import extend_history, summarise
-from rvgal_consumer.stored_rows import RowLoader
-from rvgal_producer.tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
-from rvgal_producer.tables.options import DEFAULT_OPTIONS
-from rvgal_schemas.checkpoints import SHARE, read_stored
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError, suggest
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.model import ModelSpec, load_model
-from rvgal_schemas.outputs import Point
-from rvgal_schemas.topics import require_topics
+from rvgal_consumer.storage.stored_rows import RowLoader
+from rvgal_engine.live_model import LiveModel, Outcome
+from rvgal_engine.posterior.layout import require_device
+from rvgal_engine.results import answers
+from rvgal_engine.results.summary import extend_history, summarise
+from rvgal_engine.rows.batch import Batch, group_name, split_name
+from rvgal_engine.snapshot.shares import fold_shares
+from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.spec import ModelSpec, load_model
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import require_topics
+from rvgal_schemas.records.checkpoints import SHARE, read_stored
+from rvgal_schemas.records.outputs import Point
+from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
+from rvgal_tables.options import DEFAULT_OPTIONS
 
 Path = str | os.PathLike[str]
 

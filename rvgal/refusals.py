@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rvgal_consumer.state.admission import group_too_large
-from rvgal_consumer.state.batch import Batch, Rejection, hash_all
-from rvgal_consumer.state.live_model import LiveModel, Outcome
-from rvgal_consumer.state.merge import overflowing
-from rvgal_consumer.state.sequential import RETURNED
+from rvgal_engine.live_model import LiveModel, Outcome
+from rvgal_engine.posterior.sequential import RETURNED
+from rvgal_engine.rows.admission import group_too_large
+from rvgal_engine.rows.batch import Batch, Rejection, hash_all
+from rvgal_engine.rows.merge import overflowing
 
 
 def foresee_refusals(model: LiveModel, batch: Batch) -> dict[int, Rejection]:

@@ -1,10 +1,10 @@
 """Listing and replaying rejected records."""
 
 from rvgal_producer.delivery import Delivery
-from rvgal_schemas.checkpoints import read_stored
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.outputs import REJECTED, Rejected
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.records.checkpoints import read_stored
+from rvgal_schemas.records.outputs import REJECTED, Rejected
 
 
 def outstanding(kafka: KafkaSettings, model: str | None = None, reason: str | None = None) -> list[Rejected]:

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from rvgal.writing import replacing
-from rvgal_consumer.state.live_model import LiveModel
-from rvgal_consumer.state.row_store import Contents
-from rvgal_consumer.state.shares import export_shares, fold_shares, take_over
-from rvgal_schemas.checkpoints import SHARE, read_stored
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.model import parse_model
-from rvgal_schemas.outputs import Point
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.rows.row_store import Contents
+from rvgal_engine.snapshot.shares import export_shares, fold_shares, take_over
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import parse_model
+from rvgal_schemas.records.checkpoints import SHARE, read_stored
+from rvgal_schemas.records.outputs import Point
 
 FORMAT = 1
 

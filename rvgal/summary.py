@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rvgal_schemas.columns import Floats
-from rvgal_schemas.errors import RvgalError, suggest
-from rvgal_schemas.model import ModelSpec
-from rvgal_schemas.outputs import Point, Posterior
-from rvgal_schemas.parameters import to_natural
+from rvgal_model.columns import Floats
+from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.parameters.natural import to_natural
+from rvgal_model.spec import ModelSpec
+from rvgal_schemas.records.outputs import Point, Posterior
 
 
 class Parameter(NamedTuple):

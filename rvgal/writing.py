@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 from uuid import uuid4
 
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 
 @contextmanager

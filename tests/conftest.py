@@ -57,7 +57,7 @@ def registry(monkeypatch):
 @pytest.fixture
 def kafka(bootstrap_servers):
     """Settings with a prefix of their own. The topics do not exist yet."""
-    from rvgal_schemas.client import KafkaSettings
+    from rvgal_schemas.kafka.client import KafkaSettings
     from tests.support.brokers import delete_topics
 
     settings = KafkaSettings(bootstrap_servers, f"test-{uuid4().hex[:12]}")

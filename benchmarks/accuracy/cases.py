@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.references.expected import ONE_FACTOR, SEVERAL_FACTORS, Bounds
 from rvgal import Model, Summary
-from rvgal_schemas.model import ModelSpec, load_model
+from rvgal_model.spec import ModelSpec, load_model
 
 ROOT = Path(__file__).parents[2]
 BUNDLED = (ROOT / "rvgal/data/six-city", ROOT / "tests/cases/epilepsy", ROOT / "tests/cases/sleepstudy")

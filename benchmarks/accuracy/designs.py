@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.random import RandomState
 
 from benchmarks.references.simulate import effect, grouped, respond
-from rvgal_schemas.model import ModelSpec, build_model
+from rvgal_model.spec import ModelSpec, build_model
 
 SLOPES = {"x1": -1.5, "x2": 1.5, "x3": 0.5, "x4": 0.25}
 POISSON_COVARIANCE = np.array([[0.15, 0.05], [0.05, 0.20]])

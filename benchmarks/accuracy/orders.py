@@ -2,7 +2,7 @@
 
 from benchmarks.accuracy.cases import ORDERS, Case, feed, table_head, table_row
 from benchmarks.references.expected import Miss, misses
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 
 def print_table(cases: list[Case]) -> bool:

@@ -11,7 +11,7 @@ from scipy.stats import gaussian_kde, norm
 from benchmarks.accuracy.cases import Case, feed, table_head, table_row
 from benchmarks.references.expected import misses
 from rvgal import Model, Summary
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 DRAW_COUNTS = (50, 100, 500)
 DAMPINGS = {"damped": (10, "tab:blue"), "not damped": (0, "tab:orange")}

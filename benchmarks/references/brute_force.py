@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 from benchmarks.references.problem import Problem
 from benchmarks.references.simulate import Scenario
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.spec import ModelSpec
 
 DRAWS = (256, 256, 512, 2048)  # each round's moments shape the next round's proposal
 FREEDOM = 5

@@ -13,8 +13,8 @@ from numpyro.infer import NUTS
 
 from benchmarks.references.problem import Problem
 from benchmarks.references.simulate import Scenario
-from rvgal_schemas.design import Factor
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.design.matrix import Factor
+from rvgal_model.spec import ModelSpec
 
 CHAINS, WARM_UP = 2, 300
 

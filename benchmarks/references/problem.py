@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.references.simulate import Scenario
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.spec import ModelSpec
 
 
 class Problem:

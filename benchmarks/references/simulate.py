@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.random import RandomState  # unlike Generator's, its streams never change between versions of NumPy
 from scipy.special import expit, ndtr
 
-from rvgal_producer.tables import ReadOptions, model_from_data
-from rvgal_schemas.model import ModelSpec, build_model
+from rvgal_model.spec import ModelSpec, build_model
+from rvgal_tables import ReadOptions, model_from_data
 
 PLAIN_PRIOR = {"fixed": {"mean": 0.0, "sd": 3.16}}
 INVERSE_LINKS = {"logit": expit, "probit": ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}

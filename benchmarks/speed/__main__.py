@@ -31,8 +31,8 @@ def main(
     from benchmarks.speed.measure import HEADER, Setup
     from rvgal import RvgalError
     from rvgal.broker import LocalBroker
-    from rvgal_consumer.logs import configure_logging
-    from rvgal_consumer.state.layout import require_device
+    from rvgal_consumer.ops.logs import configure_logging
+    from rvgal_engine.posterior.layout import require_device
 
     try:
         require_device(device)

@@ -5,12 +5,12 @@ from contextlib import closing
 
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from rvgal_consumer import transaction
 from rvgal_consumer.options import WorkerOptions
-from rvgal_schemas.checkpoints import FORMAT, PROGRESS, Progress, progress_key
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.log_reader import reader_config
-from rvgal_schemas.observation import OBSERVATION
+from rvgal_consumer.storage import transaction
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import reader_config
+from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, Progress, progress_key
+from rvgal_schemas.records.observation import OBSERVATION
 
 
 def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import rvgal
-from rvgal_schemas.model import ModelSpec, build_model
-from rvgal_schemas.observation import Observation
+from rvgal_model.spec import ModelSpec, build_model
+from rvgal_schemas.records.observation import Observation
 
 COEFFICIENTS = {"x1": -1.5, "x2": 1.5, "x3": 0.5, "x4": 0.25}
 GROUP_SD = 0.9

@@ -12,7 +12,7 @@ import pandas as pd
 import rvgal
 from benchmarks.speed import data, peers
 from benchmarks.speed.measure import Row, Setup, Trial, alternate, timed
-from rvgal_schemas.model import ModelSpec, load_model
+from rvgal_model.spec import ModelSpec, load_model
 
 ONE_FACTOR = ("logistic-big", "six-city", "polypharmacy", "epilepsy")
 SEVERAL_FACTORS = ("pupils-nested", "verbagg-crossed")

@@ -7,9 +7,9 @@ from contextlib import closing
 import numpy as np
 from confluent_kafka import Producer
 
-from rvgal_consumer.state_log import LogReader
-from rvgal_schemas.checkpoints import PROGRESS
-from rvgal_schemas.client import KafkaSettings
+from rvgal_consumer.storage.state_log import LogReader
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.records.checkpoints import PROGRESS
 
 RATE = 1000
 WARM_UP_SECONDS = 3

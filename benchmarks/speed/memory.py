@@ -12,10 +12,10 @@ import psutil
 from benchmarks.speed import data
 from benchmarks.speed.measure import Row, Setup
 from rvgal.summary import Summary
-from rvgal_consumer.state.coding import code_observations
-from rvgal_consumer.state.layout import require_device
-from rvgal_consumer.state.live_model import ROUGH_ERROR, LiveModel
-from rvgal_consumer.state.summary import summarise
+from rvgal_engine.live_model import ROUGH_ERROR, LiveModel
+from rvgal_engine.posterior.layout import require_device
+from rvgal_engine.results.summary import summarise
+from rvgal_engine.rows.coding import code_observations
 
 STEPS = 100
 

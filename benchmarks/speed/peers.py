@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.measure import Trial, timed
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.spec import ModelSpec
 
 LME4 = """
 suppressMessages(library(lme4)); given <- commandArgs(TRUE); data <- read.csv(given[1]); formula <- as.formula(given[2])

@@ -10,7 +10,7 @@ import rvgal
 from benchmarks.speed import data, peers
 from benchmarks.speed.fits import fit
 from benchmarks.speed.measure import Row, Setup, Trial, alternate, timed
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.spec import ModelSpec
 
 UPDATES = 30
 

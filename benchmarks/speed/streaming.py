@@ -15,12 +15,12 @@ from benchmarks.speed.fits import fit
 from benchmarks.speed.measure import Row, Setup, alternate, timed
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
+from rvgal_model.spec import ModelSpec
 from rvgal_producer.delivery import Delivery
-from rvgal_schemas.client import KafkaSettings, connected_admin
-from rvgal_schemas.keys import observation_key
-from rvgal_schemas.model import ModelSpec
-from rvgal_schemas.observation import OBSERVATION
-from rvgal_schemas.topics import DEFAULT_PARTITIONS, create_topics
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
+from rvgal_schemas.kafka.topics import DEFAULT_PARTITIONS, create_topics
+from rvgal_schemas.records.keys import observation_key
+from rvgal_schemas.records.observation import OBSERVATION
 
 SPEC = data.logistic_model()
 Records = list[tuple[bytes, bytes]]

@@ -8,25 +8,25 @@ from contextlib import ExitStack, closing, suppress
 import structlog
 from confluent_kafka import KafkaException, Message
 
-from rvgal_consumer.checkpoint import Checkpointer
-from rvgal_consumer.deployment import Deployment
-from rvgal_consumer.failures import Interrupted, raise_if_hopeless
-from rvgal_consumer.health import Health
-from rvgal_consumer.inputs import Inputs
-from rvgal_consumer.intake import Intake, Work
-from rvgal_consumer.metrics import Metrics
+from rvgal_consumer.ingest.inputs import Inputs
+from rvgal_consumer.ingest.intake import Intake, Work
+from rvgal_consumer.ops.deployment import Deployment
+from rvgal_consumer.ops.failures import Interrupted, raise_if_hopeless
+from rvgal_consumer.ops.health import Health
+from rvgal_consumer.ops.metrics import Metrics
 from rvgal_consumer.options import WorkerOptions
-from rvgal_consumer.restore import fold_fresh_shares, restore
-from rvgal_consumer.state.layout import require_device
-from rvgal_consumer.state.live_model import ROUGH_ERROR, LiveModel, Outcome
-from rvgal_consumer.state_log import Checkpoints
-from rvgal_consumer.transaction import Transactions
-from rvgal_kernels.anchor import SETTLED_ERROR
-from rvgal_schemas.client import KafkaSettings, describe_error
-from rvgal_schemas.client_errors import Unreachable
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.model import ModelSpec
-from rvgal_schemas.outputs import Posterior
+from rvgal_consumer.storage.checkpoint import Checkpointer
+from rvgal_consumer.storage.restore import fold_fresh_shares, restore
+from rvgal_consumer.storage.state_log import Checkpoints
+from rvgal_consumer.storage.transaction import Transactions
+from rvgal_engine.live_model import ROUGH_ERROR, LiveModel, Outcome
+from rvgal_engine.posterior.layout import require_device
+from rvgal_kernels.fit.anchor import SETTLED_ERROR
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
+from rvgal_schemas.kafka.client import KafkaSettings, describe_error
+from rvgal_schemas.kafka.client_errors import Unreachable
+from rvgal_schemas.records.outputs import Posterior
 
 log = structlog.get_logger("rvgal.worker")
 

@@ -2,8 +2,8 @@
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from rvgal_schemas.client import KafkaSettings, describe_error
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import KafkaSettings, describe_error
 
 DEFAULTS = {"delivery.timeout.ms": 60_000, "compression.type": "lz4", "queue.buffering.max.kbytes": 65_536}
 

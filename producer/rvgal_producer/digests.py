@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128
 
-from rvgal_schemas.columns import Columns, Ints
+from rvgal_model.columns import Columns, Ints
 
 SKETCH_SIZE = 256
 

@@ -11,24 +11,25 @@ from types import TracebackType
 from typing import Any, Self
 from uuid import uuid4
 
+from rvgal_model.errors import RvgalError
+from rvgal_model.labels import MAX_NAME_CHARACTERS
+from rvgal_model.spec import ModelSpec, load_model
 from rvgal_producer import records
 from rvgal_producer.delivery import Delivery
 from rvgal_producer.digests import RowDigest
 from rvgal_producer.progress import counted
 from rvgal_producer.sources import SOURCE, Candidate, Source, identify, load_sources, records_sent, source_key
-from rvgal_producer.tables import Chunk, DataWarning, ReadOptions, describe_dropped, read_rows, rereadable
-from rvgal_producer.tables.files import Spooled
-from rvgal_producer.tables.labels import as_text
-from rvgal_producer.tables.options import DEFAULT_OPTIONS
-from rvgal_producer.tables.rows import join
-from rvgal_producer.tables.table import BadCell
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.keys import observation_key
-from rvgal_schemas.model import ModelSpec, load_model
-from rvgal_schemas.observation import MAX_NAME_CHARACTERS, Observation
-from rvgal_schemas.registry import observation_encoder
-from rvgal_schemas.topics import require_topics
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.registry import observation_encoder
+from rvgal_schemas.kafka.topics import require_topics
+from rvgal_schemas.records.keys import observation_key
+from rvgal_schemas.records.observation import Observation
+from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, read_rows, rereadable
+from rvgal_tables.formats.files import Spooled
+from rvgal_tables.options import DEFAULT_OPTIONS
+from rvgal_tables.rows import join
+from rvgal_tables.table import BadCell
+from rvgal_tables.values.labels import as_text
 
 MAX_ID_CHARACTERS = MAX_NAME_CHARACTERS - 32  # leaves room for :WINDOW:PART
 

@@ -8,13 +8,13 @@ from sqlite3 import OperationalError
 
 import numpy as np
 
-from rvgal_producer.tables import Chunk
-from rvgal_producer.tables.rows import join
-from rvgal_producer.tables.scratch import no_room, scratch_database
-from rvgal_schemas.columns import Columns
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.model import ModelSpec
-from rvgal_schemas.observation import MAX_RECORD_BYTES, Observation
+from rvgal_model.columns import Columns
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
+from rvgal_schemas.records.observation import MAX_RECORD_BYTES, Observation
+from rvgal_tables import Chunk
+from rvgal_tables.rows import join
+from rvgal_tables.scratch import no_room, scratch_database
 
 # These three decide which rows a record id stands for. Changing one would count resent files twice.
 WINDOW_ROWS = 100_000

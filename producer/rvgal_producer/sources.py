@@ -11,14 +11,14 @@ from typing import TypedDict
 
 from xxhash import xxh3_128_digest
 
+from rvgal_model.errors import RvgalError
 from rvgal_producer.digests import RowDigest, shared_fractions
-from rvgal_producer.tables import DataWarning
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.framing import Codec, UnreadableRecord
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.observation import OBSERVATION
-from rvgal_schemas.registry import MAGIC, RegistryDecoder
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder
+from rvgal_schemas.records.framing import Codec, UnreadableRecord
+from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_tables import DataWarning
 
 # Two short files can be equal by chance, as two visits can.
 MIN_MATCHING_ROWS = 20

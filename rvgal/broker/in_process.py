@@ -4,7 +4,7 @@ from typing import Self
 
 from confluent_kafka import Producer
 
-from rvgal_schemas.client import REQUEST_SECONDS, KafkaSettings
+from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings
 
 
 class InProcessCluster:

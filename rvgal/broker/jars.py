@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from filelock import FileLock
 
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 KAFKA_VERSION = "4.4.0"
 MIN_JAVA = 17

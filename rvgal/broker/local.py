@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from rvgal.broker.jars import class_path
 from rvgal.broker.server_properties import HOST, properties_text, server_properties
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 START_SECONDS = 180
 STOP_SECONDS = 20

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 COMMANDS = (
     *("demo", "init", "fit", "effects", "predict", "report"),

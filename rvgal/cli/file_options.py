@@ -29,7 +29,7 @@ def file_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def with_options(*args: Any, **kwargs: Any) -> Any:
-        from rvgal_producer.tables import DataWarning, ReadOptions
+        from rvgal_tables import DataWarning, ReadOptions
 
         values = {name: kwargs.pop(name) for name in _OPTIONS}
         if values["delimiter"] in ("tab", r"\t"):

@@ -11,7 +11,7 @@ from rvgal.cli.output import check_destination, print_summaries
 
 if TYPE_CHECKING:
     from rvgal import ReadOptions
-    from rvgal_schemas.model import ModelSpec
+    from rvgal_model.spec import ModelSpec
 
 
 @click.command()
@@ -51,8 +51,8 @@ def command(
         raise click.UsageError("--as-prior prints a model file. Leave out --json.")
     check_destination(save, data, model_file)
     check_destination(report, data, model_file, save)
-    from rvgal_producer.tables import model_from_data, rereadable
-    from rvgal_schemas.model import load_model
+    from rvgal_model.spec import load_model
+    from rvgal_tables import model_from_data, rereadable
 
     with rereadable(data) as source:
         spec = model_from_data(source, formula, family, reading, link=link) if formula and family else None

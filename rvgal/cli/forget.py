@@ -8,7 +8,7 @@ import click
 from rvgal.cli.kafka_options import kafka_options
 
 if TYPE_CHECKING:
-    from rvgal_schemas.client import KafkaSettings
+    from rvgal_schemas.kafka.client import KafkaSettings
 
 
 @click.command()

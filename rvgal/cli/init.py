@@ -8,7 +8,7 @@ import click
 from rvgal.cli.file_options import file_options
 
 if TYPE_CHECKING:
-    from rvgal_producer.tables import ReadOptions
+    from rvgal_tables import ReadOptions
 
 
 @click.command()
@@ -31,8 +31,8 @@ def command(data: str, formula: str, family: str, reading: "ReadOptions", **sett
 
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input.
     """
-    from rvgal_producer.tables import model_from_data
-    from rvgal_schemas.derive import commented_toml
+    from rvgal_model.derive import commented_toml
+    from rvgal_tables import model_from_data
 
     with suppress(ValueError):  # a bare number is in the time column's own units
         settings["window"] = float(settings["window"] or "")

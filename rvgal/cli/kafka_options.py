@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 _OPTIONS = (
     ("--bootstrap-servers", "HOST:PORT", "Kafka brokers, separated by commas; 127.0.0.1:9092 if not given."),
@@ -30,7 +30,7 @@ def kafka_options(function: Callable[..., Any]) -> Callable[..., Any]:
     ) -> Any:
         from confluent_kafka import KafkaException
 
-        from rvgal_schemas.client import KafkaSettings, describe_error
+        from rvgal_schemas.kafka.client import KafkaSettings, describe_error
 
         kafka = KafkaSettings.from_env(
             config_file=kafka_config,

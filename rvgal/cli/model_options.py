@@ -9,7 +9,7 @@ import click
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings, Model
-    from rvgal_schemas.model import ModelSpec
+    from rvgal_model.spec import ModelSpec
 
 device_option = click.option(
     "--device",

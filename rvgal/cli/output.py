@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

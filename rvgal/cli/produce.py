@@ -10,8 +10,8 @@ from rvgal.cli.kafka_options import kafka_options
 from rvgal.cli.model_options import method_option
 
 if TYPE_CHECKING:
-    from rvgal_producer.tables import ReadOptions
-    from rvgal_schemas.client import KafkaSettings
+    from rvgal_schemas.kafka.client import KafkaSettings
+    from rvgal_tables import ReadOptions
 
 
 @click.command()
@@ -37,8 +37,8 @@ def command(
     Sending the same file again, or after it has grown, counts no row twice.
     """
     from rvgal.display import counted
+    from rvgal_model.spec import load_model
     from rvgal_producer.producer import Producer
-    from rvgal_schemas.model import load_model
 
     overrides = {name: value for name, value in (("row_id", row_id), ("method", method)) if value is not None}
     with Producer(load_model(model).replace(**overrides), kafka) as producer:

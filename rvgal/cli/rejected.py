@@ -12,7 +12,7 @@ from rvgal.cli.output import print_rows
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings
-    from rvgal_schemas.outputs import Rejected
+    from rvgal_schemas.records.outputs import Rejected
 
 MOST_LISTED = 200
 
@@ -30,7 +30,7 @@ def command(model: str | None, reason: str | None, replay: bool, as_json: bool, 
 
     records = outstanding(kafka, model, reason)
     if reason and not records:  # a misspelt reason must not read as "all is well"
-        from rvgal_schemas.outputs import REASONS
+        from rvgal_schemas.records.outputs import REASONS
 
         if reason not in REASONS:
             raise click.UsageError(f"--reason must be one of {', '.join(REASONS)}.")

@@ -36,7 +36,7 @@ def command(
     """
     check_destination(output, source, model_file)
     if model_file:
-        from rvgal_schemas.model import load_model
+        from rvgal_model.spec import load_model
 
         spec = load_model(model_file)
         from rvgal.fitting import fit_file

@@ -9,7 +9,7 @@ import click
 from rvgal.cli.kafka_options import kafka_options
 from rvgal.cli.model_options import by_option, json_option, prior_option
 from rvgal.cli.output import print_summaries, summaries_json, summaries_view
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings, Summary

@@ -7,7 +7,7 @@ import click
 from rvgal.cli.kafka_options import kafka_options
 
 if TYPE_CHECKING:
-    from rvgal_schemas.client import KafkaSettings
+    from rvgal_schemas.kafka.client import KafkaSettings
 
 
 @click.group("topics")
@@ -34,7 +34,7 @@ def command() -> None:
 def create(kafka: "KafkaSettings", partitions: int | None, replication_factor: int | None) -> None:
     """Create the topics that are missing, and check those that exist. Safe to repeat."""
     from rvgal.display import counted
-    from rvgal_schemas.topics import check_state_topics, create_topics
+    from rvgal_schemas.kafka.topics import check_state_topics, create_topics
 
     counts = create_topics(kafka, partitions, replication_factor)
     check_state_topics(kafka)

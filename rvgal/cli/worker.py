@@ -12,7 +12,7 @@ from rvgal.cli.model_options import device_option, method_options
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings
-    from rvgal_schemas.model import ModelSpec
+    from rvgal_model.spec import ModelSpec
 
 
 def option(flag: str, **settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -54,18 +54,18 @@ def command(
     **settings: Any,
 ) -> None:
     """Keep models' posteriors up to date from Kafka. Run several to share the partitions."""
-    from rvgal_consumer.logs import configure_logging, is_readable
-    from rvgal_consumer.process import StopSignals, failures_logged
-    from rvgal_schemas.model import load_models
+    from rvgal_consumer.ops.logs import configure_logging, is_readable
+    from rvgal_consumer.ops.process import StopSignals, failures_logged
+    from rvgal_model.spec import load_models
 
     configure_logging(log_level, log_format)
     signals = StopSignals()  # before torch, which takes seconds to load
     with nullcontext() if is_readable(log_format) else failures_logged():
         specs = {name: override(spec) for name, spec in load_models(*model).items()}
-        from rvgal_consumer.health import serve
+        from rvgal_consumer.ops.health import serve
         from rvgal_consumer.options import WorkerOptions
         from rvgal_consumer.worker import Worker
-        from rvgal_kernels.devices import leave_cores_free
+        from rvgal_kernels.core.devices import leave_cores_free
 
         leave_cores_free(1)  # for librdkafka's threads
         # A batch makes many short-lived lists and no cycles; collecting as often as usual doubles its cost.

@@ -7,7 +7,7 @@ import numpy as np
 
 from rvgal.report.axes import Axis, Tick, line
 from rvgal.summary import Parameter, Summary
-from rvgal_schemas.columns import Floats
+from rvgal_model.columns import Floats
 
 WIDEST_RATIO = 15  # between the parameters on one axis
 CURVE_POINTS = 90

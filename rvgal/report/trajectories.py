@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rvgal.report.axes import Axis, Tick, line
 from rvgal.summary import Parameter, Summary
-from rvgal_schemas.outputs import Point
+from rvgal_schemas.records.outputs import Point
 
 SHORTEST_MILLISECONDS = 5 * 60_000
 

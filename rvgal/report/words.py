@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from rvgal.report.axes import figure
 from rvgal.summary import Parameter, Summary
-from rvgal_schemas.coding import Recipe
-from rvgal_schemas.design import ONE, Factor
-from rvgal_schemas.model import ModelSpec
+from rvgal_model.design.coding import Recipe
+from rvgal_model.design.matrix import ONE, Factor
+from rvgal_model.spec import ModelSpec
 
 RATIOS = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
 SCALES = {"logit": "log-odds", "cloglog": "log-hazard", "log": "log-rate", "probit": "probit"}
@@ -28,7 +28,7 @@ def scale(spec: ModelSpec) -> str:
 def fixed_effects(summary: Summary) -> list[Finding]:
     spec = summary._spec
     pairs = zip(spec.design.fixed, summary.parameters, strict=False)
-    terms = [(spec.design.coder.recipes[slot], parameter) for slot, parameter in pairs if slot != ONE]
+    terms = [(spec.design.coder.recipes[index], parameter) for index, parameter in pairs if index != ONE]
     return [_fixed(spec, recipe, parameter, [other for other, _ in terms]) for recipe, parameter in terms]
 
 
@@ -105,7 +105,7 @@ def variation(summary: Summary) -> list[Finding]:
 
 def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) -> Finding:
     size = f"with an sd of {_interval(parameter)}"
-    if factor.slots[term] != ONE:
+    if factor.term_columns[term] != ONE:
         sentence = f"The effect of {factor.terms[term]} varies from one {factor.name} to another, {size}."
         return Finding(parameter.name, sentence)
     where = ", where the columns with random slopes are zero," if len(factor.terms) > 1 else ""

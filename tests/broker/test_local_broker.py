@@ -8,10 +8,10 @@ import pytest
 from confluent_kafka import Producer
 
 from rvgal.broker import InProcessCluster, LocalBroker, LocalCluster, free_port
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.topics import check_state_topics, create_topics
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import check_state_topics, create_topics
 from tests.support import RVGAL, need_local_broker, run_rvgal, wait_until
 
 

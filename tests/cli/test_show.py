@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import rvgal
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.topics import create_topics
 from tests.support import RVGAL, environment
 from tests.support.cases import gap
 from tests.support.studies import invoke, new_model, publish, strict_json, study

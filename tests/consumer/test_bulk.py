@@ -5,11 +5,11 @@ import random
 import numpy as np
 import pytest
 
-from rvgal_consumer.bulk import Lifted, decode_all
-from rvgal_consumer.state.coding import code_observations
-from rvgal_schemas.framing import UnreadableRecord
-from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import record, spec_of
+from rvgal_engine.rows.coding import code_observations
+from rvgal_schemas.records.bulk import Lifted, decode_all
+from rvgal_schemas.records.framing import UnreadableRecord
+from rvgal_schemas.records.observation import OBSERVATION
+from tests.engine.streams import record, spec_of
 
 
 def stream(chance):

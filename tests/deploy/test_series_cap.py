@@ -1,4 +1,4 @@
-from rvgal_consumer.metrics import PosteriorSeries
+from rvgal_consumer.ops.metrics import PosteriorSeries
 
 PARAMETER = {"name": "Intercept", "mean": 0.0, "sd": 1.0, "lower": -2.0, "upper": 2.0}
 POSTERIOR = {"groups": 1, "observations": 2, "frozen_groups": 0, "settled": True, "diagnostics": []}

@@ -15,7 +15,7 @@ import click
 @click.option("--sabotage", type=click.Choice(["transaction", "rollback"]), help="Disable this, to see a round fail.")
 def main(faults, seed, sabotage):
     os.environ["OMP_NUM_THREADS"] = "1"
-    from rvgal_schemas.client import KafkaSettings
+    from rvgal_schemas.kafka.client import KafkaSettings
     from tests.faults.harness import plan, run
     from tests.support.brokers import any_broker, delete_topics
 

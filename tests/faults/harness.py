@@ -12,11 +12,11 @@ from confluent_kafka import Consumer, TopicPartition
 
 import rvgal
 from rvgal.rejections import outstanding
-from rvgal_schemas.checkpoints import PROGRESS, progress_key
-from rvgal_schemas.client_errors import Unreachable
-from rvgal_schemas.log_reader import end_offsets, read_to_end
-from rvgal_schemas.observation import OBSERVATION
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.client_errors import Unreachable
+from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.checkpoints import PROGRESS, progress_key
+from rvgal_schemas.records.observation import OBSERVATION
 from tests.faults import traps
 from tests.faults.load import SPEC, Load
 from tests.faults.traps import COMMIT_STEPS, RESTORING

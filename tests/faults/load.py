@@ -7,9 +7,9 @@ from threading import Event, Thread
 import numpy as np
 from confluent_kafka import Producer
 
-from rvgal_schemas.keys import observation_key
-from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import record, spec_of
+from rvgal_schemas.records.keys import observation_key
+from rvgal_schemas.records.observation import OBSERVATION
+from tests.engine.streams import record, spec_of
 
 SPEC = spec_of()
 RECORDS_A_SECOND = 50

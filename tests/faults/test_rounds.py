@@ -6,7 +6,7 @@ import pytest
 from confluent_kafka.admin import AdminClient
 
 from rvgal.broker import LocalBroker, LocalCluster
-from rvgal_schemas.client import KafkaSettings
+from rvgal_schemas.kafka.client import KafkaSettings
 from tests.faults.harness import KILLS, OTHERS, Broken, Round, plan, run
 from tests.faults.traps import RESTORING
 from tests.support import need_local_broker, wait_until

@@ -8,7 +8,8 @@ from itertools import count
 
 from confluent_kafka import KafkaException, Producer
 
-from rvgal_consumer import process, restore, transaction
+from rvgal_consumer.ops import process
+from rvgal_consumer.storage import restore, transaction
 from rvgal_consumer.worker import Worker
 
 COMMIT_STEPS = ("computed", "half written", "written", "offsets sent", "committing", "committed")

@@ -10,11 +10,11 @@ from tempfile import TemporaryDirectory
 from uuid import uuid4
 
 from rvgal_producer.producer import Producer
-from rvgal_schemas.checkpoints import FORMAT
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.topics import create_topics
-from tests.consumer.streams import counts, spec_of
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.checkpoints import FORMAT
+from tests.engine.streams import counts, spec_of
 from tests.support.brokers import any_broker, delete_topics
 from tests.support.workers import published, run_until_idle, send_records
 

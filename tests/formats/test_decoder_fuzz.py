@@ -3,10 +3,10 @@
 import math
 from random import Random
 
-from rvgal_consumer.state.coding import code_observations
-from rvgal_schemas.framing import HEADER_BYTES, UnreadableRecord
-from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import counts, fresh_fit, live, record, records_of, send, settled, spec_of
+from rvgal_engine.rows.coding import code_observations
+from rvgal_schemas.records.framing import HEADER_BYTES, UnreadableRecord
+from rvgal_schemas.records.observation import OBSERVATION
+from tests.engine.streams import counts, fresh_fit, live, record, records_of, send, settled, spec_of
 from tests.support.cases import gap
 
 AWKWARD = (

@@ -7,10 +7,10 @@ import pytest
 from confluent_kafka import Producer
 
 from rvgal.rejections import outstanding
-from rvgal_schemas.checkpoints import FORMAT
-from rvgal_schemas.framing import HEADER_BYTES, Codec
-from rvgal_schemas.model import parse_model
-from rvgal_schemas.topics import create_topics
+from rvgal_model.spec import parse_model
+from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.checkpoints import FORMAT
+from rvgal_schemas.records.framing import HEADER_BYTES, Codec
 from tests.formats.record_sample import PARTITIONS, SAMPLES, messages
 from tests.kafka import foreign_client
 from tests.support.cases import gap

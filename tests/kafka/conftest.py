@@ -1,6 +1,6 @@
 import pytest
 
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.topics import create_topics
 
 
 @pytest.fixture
@@ -12,7 +12,7 @@ def kafka(kafka, request):
 
 @pytest.fixture
 def model_file(tmp_path):
-    from tests.consumer.streams import spec_of
+    from tests.engine.streams import spec_of
 
     (tmp_path / "m.toml").write_text(spec_of().to_toml())
     return tmp_path / "m.toml"

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from rvgal.rejections import outstanding
-from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import counts, record, records_of, spec_of
+from rvgal_schemas.records.observation import OBSERVATION
+from tests.engine.streams import counts, record, records_of, spec_of
 from tests.support import run_rvgal, wait_until
 from tests.support.workers import WorkerProcess, WorkerThread, await_fit, run_until_idle, send_records
 

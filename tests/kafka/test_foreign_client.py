@@ -1,5 +1,5 @@
+from rvgal_model.spec import load_model
 from rvgal_producer.producer import Producer
-from rvgal_schemas.model import load_model
 from tests.kafka import foreign_client
 from tests.support.cases import EPILEPSY
 from tests.support.workers import published, run_until_idle

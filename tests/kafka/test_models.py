@@ -14,10 +14,10 @@ import rvgal
 from rvgal.cli import main
 from rvgal.rejections import outstanding
 from rvgal_producer.producer import Producer
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.observation import OBSERVATION
-from rvgal_schemas.outputs import GROUP_UPDATE
-from tests.consumer.streams import counts, record, records_of, spec_of
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_schemas.records.outputs import GROUP_UPDATE
+from tests.engine.streams import counts, record, records_of, spec_of
 from tests.support import RVGAL, environment, wait_until
 from tests.support.cases import gap
 from tests.support.workers import (

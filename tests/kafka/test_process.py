@@ -7,10 +7,10 @@ from http.client import HTTPConnection
 from uuid import uuid4
 
 from rvgal.broker import free_port
-from rvgal_consumer import health
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.topics import create_topics
-from tests.consumer.streams import counts, records_of, spec_of
+from rvgal_consumer.ops import health
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.topics import create_topics
+from tests.engine.streams import counts, records_of, spec_of
 from tests.support import run_rvgal, wait_until
 from tests.support.cases import EPILEPSY
 from tests.support.workers import (

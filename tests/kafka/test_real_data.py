@@ -5,8 +5,8 @@ import json
 import pytest
 
 import rvgal
+from rvgal_model.spec import load_model
 from rvgal_producer.producer import Producer
-from rvgal_schemas.model import load_model
 from tests.support import run_rvgal, wait_until
 from tests.support.cases import EPILEPSY, SIX_CITY
 from tests.support.workers import WorkerProcess, WorkerThread, await_fit, published, run_until_killed, sharing

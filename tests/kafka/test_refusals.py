@@ -7,11 +7,11 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
-from rvgal_schemas.checkpoints import FORMAT, PROGRESS, SHARE
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import end_offsets, read_to_end
-from rvgal_schemas.topics import require_topics
-from tests.consumer.streams import counts, records_of, spec_of
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.kafka.topics import require_topics
+from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, SHARE
+from tests.engine.streams import counts, records_of, spec_of
 from tests.support import wait_until
 from tests.support.workers import (
     WorkerThread,

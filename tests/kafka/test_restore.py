@@ -8,10 +8,10 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from rvgal_consumer import restore, transaction
-from rvgal_schemas.log_reader import end_offsets, read_to_end
-from rvgal_schemas.observation import OBSERVATION
-from tests.consumer.streams import counts, record, records_of, spec_of
+from rvgal_consumer.storage import restore, transaction
+from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.records.observation import OBSERVATION
+from tests.engine.streams import counts, record, records_of, spec_of
 from tests.support import wait_until
 from tests.support.workers import (
     PATIENCE,

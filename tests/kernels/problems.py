@@ -2,9 +2,9 @@
 
 import torch
 
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.core.structure import ONE, Factor, Structure
 from rvgal_kernels.families import FAMILIES
-from rvgal_kernels.groups import Groups
-from rvgal_kernels.structure import ONE, Factor, Structure
 
 COUNTS = [1, 5, 3]
 INTERCEPT = Factor((ONE,), ((0, 0),), code=5)

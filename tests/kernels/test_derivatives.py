@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import distributions
 
-from rvgal_kernels.batched import finish
-from rvgal_kernels.evaluate import rules_at, sum_groups
+from rvgal_kernels.core.batched import finish
 from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from tests.kernels.problems import COUNTS, LAYOUTS, make_problem
 
 
@@ -32,19 +32,19 @@ def grid(size):
 def marginal(family, link, structure, rows, theta):
     columns = torch.cat([rows, torch.ones(len(rows), 1)], 1)
     parameters = iter(theta)
-    eta = sum(next(parameters) * columns[:, slot] for slot in structure.fixed) + columns[:, structure.offset]
+    eta = sum(next(parameters) * columns[:, index] for index in structure.fixed) + columns[:, structure.offset]
     shifts = []
     for factor in structure.integrated:
         lower = torch.zeros(factor.size, factor.size, dtype=torch.float64)
         for i, j in factor.entries:
             lower[i, j] = next(parameters).exp() if i == j else next(parameters)
         points, log_weights = grid(factor.size)
-        shifts.append((points @ lower.T @ columns[:, factor.slots].T, log_weights))
+        shifts.append((points @ lower.T @ columns[:, factor.term_columns].T, log_weights))
     dispersion = next(parameters).exp() if structure.family.has_dispersion else None
     for factor, codes in zip(structure.crossed, structure.levels, strict=True):
         for code in codes:
-            for slot in factor.slots:
-                eta = eta + next(parameters) * columns[:, slot] * (rows[:, factor.code] == code)
+            for index in factor.term_columns:
+                eta = eta + next(parameters) * columns[:, index] * (rows[:, factor.code] == code)
 
     outer, outer_weights = shifts[0]
     if structure.inner is None:
@@ -91,5 +91,5 @@ def test_how_groups_are_cut_into_blocks_changes_nothing(layout, monkeypatch):
         rules_at(structure, (3, 3)[: 1 + bool(structure.inner)]),
     )
     whole = finish(sum_groups(*arguments))
-    monkeypatch.setattr("rvgal_kernels.groups.BLOCK_ELEMENTS", {"cpu": 1})
+    monkeypatch.setattr("rvgal_kernels.core.groups.BLOCK_ELEMENTS", {"cpu": 1})
     torch.testing.assert_close(finish(sum_groups(*arguments)), whole, rtol=1e-6, atol=1e-6)

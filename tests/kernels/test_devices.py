@@ -6,9 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import rvgal
-from rvgal_kernels.batched import finish
-from rvgal_kernels.evaluate import rules_at, sum_groups
+from rvgal_kernels.core.batched import finish
 from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from tests.kernels.problems import LAYOUTS, make_problem
 from tests.support.cases import CASES, gap
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from rvgal_kernels.rules import NODES_PER_DIMENSION, cubature, gauss_hermite, level_count, quadrature
-from rvgal_kernels.small_matrices import covariance_root, invert_lower
+from rvgal_kernels.core.rules import NODES_PER_DIMENSION, cubature, gauss_hermite, level_count, quadrature
+from rvgal_kernels.core.small_matrices import covariance_root, invert_lower
 
 
 @pytest.mark.parametrize("count", NODES_PER_DIMENSION)

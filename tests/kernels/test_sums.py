@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from rvgal_kernels.identities import column_sums, symmetric_sums
+from rvgal_kernels.integrate.identities import column_sums, symmetric_sums
 
 
 def noise(*shape):

@@ -1,6 +1,6 @@
 import pytest
 
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.topics import create_topics
 
 
 @pytest.fixture

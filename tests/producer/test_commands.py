@@ -5,8 +5,8 @@ import pytest
 from click.testing import CliRunner
 
 from rvgal.cli import main
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.model import load_model
+from rvgal_model.spec import load_model
+from rvgal_schemas.kafka.log_reader import read_to_end
 from tests.support.producing import landed
 
 EPILEPSY = Path(__file__).parents[1] / "cases" / "epilepsy"
@@ -92,8 +92,8 @@ def test_init_counts_dropped_rows_and_takes_a_bare_window():
 
 
 def test_init_finds_a_level_in_the_last_row_of_a_long_file(monkeypatch):
-    monkeypatch.setattr("rvgal_producer.tables.sample.SAMPLE_ROWS", 10)
-    monkeypatch.setattr("rvgal_producer.tables.delimited.BLOCK_ROWS", 7)
+    monkeypatch.setattr("rvgal_tables.sample.SAMPLE_ROWS", 10)
+    monkeypatch.setattr("rvgal_tables.formats.delimited.BLOCK_ROWS", 7)
     result = init(sample(100, arm=lambda index: "rare" if index == 99 else "ab"[index % 2]))
     assert tomllib.loads(result.stdout)["levels"] == {"arm": ["a", "b", "rare"]}
 

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from confluent_kafka.admin import NewTopic
 
+from rvgal_model.errors import RvgalError
 from rvgal_producer import records
 from rvgal_producer.delivery import NotDelivered
 from rvgal_producer.producer import Producer
-from rvgal_producer.tables import DataWarning
-from rvgal_schemas.client import KafkaSettings, connected_admin
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.keys import partition_for
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.observation import MAX_RECORD_BYTES, OBSERVATION
-from rvgal_schemas.topics import create_topics
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.keys import partition_for
+from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION
+from rvgal_tables import DataWarning
 from tests.support.producing import landed, live_rows, model, write_rows
 
 SPEC = model("y ~ x + (1 | g)")

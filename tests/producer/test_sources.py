@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from confluent_kafka import Producer as KafkaProducer
 
+from rvgal_model.columns import Columns
+from rvgal_model.errors import RvgalError
 from rvgal_producer import producer as producer_module
 from rvgal_producer import records
 from rvgal_producer.digests import RowDigest
 from rvgal_producer.producer import Producer
 from rvgal_producer.sources import records_sent
-from rvgal_producer.tables import DataWarning
-from rvgal_schemas.columns import Columns
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.observation import OBSERVATION
+from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_tables import DataWarning
 from tests.support.producing import live_rows, model, write_rows
 
 SPEC = model("y ~ x + (1 | g)")

@@ -5,8 +5,8 @@ import pytest
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 
 from rvgal.broker import free_port
-from rvgal_schemas.client import KafkaSettings, connected_admin, describe_error
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin, describe_error
 
 SECRET = "s3cr3t-value"
 

@@ -5,9 +5,9 @@ import pytest
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import end_offsets, read_to_end
-from rvgal_schemas.topics import create_topics
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.kafka.topics import create_topics
 from tests.support import wait_until
 
 

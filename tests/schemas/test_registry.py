@@ -6,11 +6,11 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import SerializationContext
 
-from rvgal_schemas.client import KafkaSettings
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.framing import UnreadableRecord
-from rvgal_schemas.observation import OBSERVATION
-from rvgal_schemas.registry import RegistryDecoder, RegistryUnavailable, observation_encoder
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.registry import RegistryDecoder, RegistryUnavailable, observation_encoder
+from rvgal_schemas.records.framing import UnreadableRecord
+from rvgal_schemas.records.observation import OBSERVATION
 
 RECORD = {"model": "m", "by": "", "group": "g", "id": "1", "action": "UPSERT", "numbers": {"y": [1.0]}, "labels": {}}
 BILLION = b"\x80\xa8\xd6\xb9\x07"
@@ -148,7 +148,7 @@ def test_a_reply_that_is_no_verdict_is_an_outage(registry, settings, status):
 
 
 def test_silence_is_an_outage(registry, settings, monkeypatch):
-    monkeypatch.setattr("rvgal_schemas.registry.TIMEOUT_SECONDS", 0.2)
+    monkeypatch.setattr("rvgal_schemas.kafka.registry.TIMEOUT_SECONDS", 0.2)
     registry.silent = True
     with pytest.raises(RegistryUnavailable, match="Timeout"):
         RegistryDecoder(settings).decode(registry.encode(evolved(), RECORD))

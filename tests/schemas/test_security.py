@@ -3,10 +3,10 @@ import logging
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from rvgal_schemas.client import connected_admin
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.topics import check_state_topics, create_topics
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import connected_admin
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import check_state_topics, create_topics
 from tests.support import run_rvgal, wait_until
 from tests.support.secured_broker import MECHANISMS, write_certificate
 

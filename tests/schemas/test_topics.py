@@ -5,10 +5,10 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from kafka.partitioner.default import murmur2
 
-from rvgal_schemas.errors import RvgalError
-from rvgal_schemas.keys import partition_for
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.topics import check_state_topics, create_topics, require_topics
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import check_state_topics, create_topics, require_topics
+from rvgal_schemas.records.keys import partition_for
 from tests.support import run_rvgal, wait_until
 
 

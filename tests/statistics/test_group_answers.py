@@ -10,10 +10,10 @@ from benchmarks.accuracy.cases import BUNDLED, ROOT, Case
 from benchmarks.references.scenarios import crossed, nested, slopes
 from benchmarks.references.simulate import basic
 from rvgal import Model
-from rvgal_consumer.state.answers import Arrivals
-from rvgal_consumer.state.coding import code_observations
-from rvgal_consumer.state.live_model import LiveModel
-from tests.consumer.streams import records_of
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.results.answers import Arrivals
+from rvgal_engine.rows.coding import code_observations
+from tests.engine.streams import records_of
 
 
 @pytest.mark.parametrize(("folder", "tolerance"), [(BUNDLED[0], 0.03), (BUNDLED[2], 0.15)], ids=["six-city", "sleep"])

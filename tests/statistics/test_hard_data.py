@@ -12,7 +12,7 @@ import pytest
 from benchmarks.references.expected import ONE_FACTOR, SEVERAL_FACTORS, gap, misses, stored_posterior
 from benchmarks.references.scenarios import FAMILIES, FITS, NO_REFERENCE, scenario
 from rvgal import Model
-from rvgal_schemas.errors import RvgalError
+from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.

@@ -7,7 +7,7 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from rvgal.broker import LocalBroker, unavailable_reason
-from rvgal_schemas.client import KafkaSettings, connected_admin
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
 from tests.support.tools import skip_or_fail
 
 IMAGE = "confluentinc/cp-kafka:7.9.0"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rvgal_schemas.columns import Columns
-from rvgal_schemas.model import build_model
+from rvgal_model.columns import Columns
+from rvgal_model.spec import build_model
 
 
 def model(formula="y ~ x + (1 | g)", family="gaussian", **settings):

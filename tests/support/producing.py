@@ -1,9 +1,9 @@
 """Small models and files for the producer's tests, and a reading of what reached the broker."""
 
-from rvgal_producer.tables import ReadOptions, read_rows
-from rvgal_schemas.log_reader import read_to_end
-from rvgal_schemas.model import build_model
-from rvgal_schemas.observation import OBSERVATION
+from rvgal_model.spec import build_model
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_tables import ReadOptions, read_rows
 
 
 def model(formula, family="gaussian", **settings):

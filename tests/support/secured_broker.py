@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from rvgal.broker import LocalBroker, free_port
-from rvgal_schemas.client import KafkaSettings
+from rvgal_schemas.kafka.client import KafkaSettings
 from tests.support.tools import wait_until
 
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")

@@ -10,7 +10,7 @@ import rvgal
 from rvgal.cli import main
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
-from rvgal_schemas.model import build_model
+from rvgal_model.spec import build_model
 from tests.support import environment
 
 

@@ -1,0 +1,163 @@
+"""From input messages to updated models, and the records that say what became of each message."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import compress
+from uuid import uuid4
+
+from confluent_kafka import Message
+
+from rvgal_consumer.storage.transaction import Write
+from rvgal_engine.live_model import LiveModel, Outcome
+from rvgal_engine.results.answers import Arrivals
+from rvgal_engine.results.summary import now
+from rvgal_engine.rows.batch import Rejection
+from rvgal_engine.rows.coding import code_observations
+from rvgal_model.labels import MAX_NAME_CHARACTERS
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder, RegistryUnavailable
+from rvgal_schemas.records.bulk import decode_all
+from rvgal_schemas.records.checkpoints import FORMAT, FROZEN, frozen_key, rows_key
+from rvgal_schemas.records.framing import UnreadableRecord
+from rvgal_schemas.records.keys import home_partition
+from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION, Observation
+from rvgal_schemas.records.outputs import GROUP_UPDATE, REJECTED, Rejected
+
+HASHES_A_RECORD = 100_000
+LONGEST_REJECTED_PART = 3_500_000  # a key and a value of this size fit the rejected topic's limit
+
+TOO_LARGE = Rejection("too_large", f"The record is over {MAX_RECORD_BYTES:,} bytes. Split its rows among several.")
+EMPTY = Rejection("unreadable", "The record has no value. To withdraw rows, send the action FORGET_RECORD.")
+UNKNOWN_MODEL = Rejection("unknown_model", "No model file has this name. Add one, then run `rvgal rejected --replay`.")
+NOT_AT_HOME = Rejection(
+    "wrong_partition",
+    "Method paper is sequential, so its records must be keyed by the model's name alone. Set the method in the "
+    "model file that the producer uses too.",
+)
+
+Entry = tuple[Observation, int, bytes, Message]  # with its partition and its single-object bytes
+
+
+@dataclass
+class Work:
+    """One transaction's records, and what to count once it has committed."""
+
+    writes: list[Write] = field(default_factory=list)
+    records: Counter[str] = field(default_factory=Counter)
+    rows: Counter[str] = field(default_factory=Counter)
+    late_rows: Counter[str] = field(default_factory=Counter)
+    rejected: list[tuple[str, int, int]] = field(default_factory=list)  # reason, partition, offset
+    delayed: dict[int, int] = field(default_factory=dict)  # partition -> offset to read again
+    delay_cause: str = ""
+    earlier_rows: int = 0
+    arrivals: list[tuple[Arrivals, set[int]]] = field(default_factory=list)
+
+
+class Intake:
+    def __init__(self, kafka: KafkaSettings, partition_count: int) -> None:
+        self._topics, self._partition_count = kafka.topics, partition_count
+        self._registry = RegistryDecoder(kafka)
+
+    def take(self, models: Mapping[str, LiveModel], messages: list[Message]) -> Work:
+        work = Work()
+        for name, entries in self._decode(models, messages, work).items():
+            model = models[name]
+            if model.spec.method == "paper":
+                home = home_partition(name, "", self._partition_count)
+                # Of records keyed by group, those that happen to land at home would make a partial posterior.
+                strays = [at != home or (m.key() or b"").startswith(f"{name}/".encode()) for _, at, _, m in entries]
+                for entry in compress(entries, strays):
+                    self._reject(work, entry[3], name, NOT_AT_HOME)
+                entries = [entry for entry, stray in zip(entries, strays, strict=True) if not stray]
+            if entries:
+                self._apply(model, entries, work)
+        return work
+
+    def _decode(self, models: Mapping[str, LiveModel], messages: list[Message], work: Work) -> dict[str, list[Entry]]:
+        readable, values = [], []
+        for message in messages:
+            value = message.value()
+            if work.delayed and message.partition() in work.delayed:
+                continue
+            if not value or len(value) > MAX_RECORD_BYTES:
+                self._reject(work, message, "", TOO_LARGE if value else EMPTY)
+            elif not value.startswith(MAGIC) or (value := self._from_registry(message, value, work)):
+                readable.append(message)
+                values.append(value)
+        found: dict[str, list[Entry]] = {name: [] for name in models}
+        for record, value, message in zip(decode_all(values), values, readable, strict=True):
+            if isinstance(record, UnreadableRecord):
+                self._reject(work, message, "", Rejection("unreadable", str(record)))
+            elif (entries := found.get(record["model"])) is None:
+                self._reject(work, message, record["model"][:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
+            else:
+                entries.append((record, message.partition() or 0, value, message))
+        return found
+
+    def _from_registry(self, message: Message, value: bytes, work: Work) -> bytes | None:
+        """The record in single-object framing, which is how it is stored: a restore then needs no registry."""
+        try:
+            if work.delayed:  # one timeout a batch is enough
+                raise RegistryUnavailable(work.delay_cause)
+            return OBSERVATION.encode(self._registry.decode(value))
+        except UnreadableRecord as error:
+            self._reject(work, message, "", Rejection("unreadable", str(error)))
+        except RegistryUnavailable as error:
+            work.delayed[message.partition() or 0], work.delay_cause = message.offset() or 0, str(error)
+        return None
+
+    def _apply(self, model: LiveModel, entries: list[Entry], work: Work) -> None:
+        name, topic = model.spec.name, self._topics.groups
+        records, partitions, values, messages = zip(*entries, strict=True)
+        batch, rejections = code_observations(model.spec, records, partitions)
+        arrivals = Arrivals(model, batch) if model.spec.publish_effects else None
+        outcome = model.apply(batch)
+        work.writes += [
+            (topic, values[record], rows_key(name, group, record_hash).encode(), partitions[record])
+            for record, group, record_hash in outcome.kept
+        ]
+        self.note_removals(name, outcome, work)
+        for record, rejection in sorted((rejections | outcome.rejections).items()):
+            self._reject(work, messages[record], name, rejection)
+        refused = list(outcome.rejections)
+        work.records[name] += len(batch) - len(refused)
+        work.rows[name] += int(batch.count.sum() - batch.count[batch.origin.searchsorted(refused)].sum())
+        work.late_rows[name] += outcome.late_rows
+        work.earlier_rows += outcome.earlier_rows
+        if arrivals:
+            work.arrivals.append((arrivals, {record for record, _, _ in outcome.kept}))
+
+    def note_removals(self, name: str, outcome: Outcome, work: Work) -> None:
+        topic = self._topics.groups
+        for partition, group, record_hash in outcome.dropped:
+            work.writes.append((topic, None, rows_key(name, group, record_hash).encode(), partition))
+        for partition, hashes in outcome.frozen:
+            for first in range(0, len(hashes), HASHES_A_RECORD):
+                part = hashes[first : first + HASHES_A_RECORD].astype("<u8").tobytes()
+                value = FROZEN.encode({"format": FORMAT, "hashes": part})
+                work.writes.append((topic, value, frozen_key(name, uuid4().hex).encode(), partition))
+
+    def note_effects(self, work: Work) -> None:
+        for arrivals, accepted in work.arrivals:
+            for partition, update in arrivals.updates(accepted):
+                key = f"{update['model']}/{update['by']}/{update['group']}".encode()
+                work.writes.append((self._topics.effects, GROUP_UPDATE.encode(update), key, partition))
+
+    def _reject(self, work: Work, message: Message, model: str, rejection: Rejection) -> None:
+        key, value = message.key(), message.value()
+        record = Rejected(
+            topic=self._topics.observations,
+            partition=message.partition() or 0,
+            offset=message.offset() or 0,
+            rejected_at=now(),
+            model=model,
+            reason=rejection.reason,
+            message=rejection.message,
+            key=key and key[:LONGEST_REJECTED_PART],
+            value=value and value[:LONGEST_REJECTED_PART],
+            truncated=max(len(key or b""), len(value or b"")) > LONGEST_REJECTED_PART,
+        )
+        origin = f"{record['partition']}/{record['offset']}".encode()
+        work.writes.append((self._topics.rejected, REJECTED.encode(record), origin, 0))
+        work.rejected.append((rejection.reason, record["partition"], record["offset"]))

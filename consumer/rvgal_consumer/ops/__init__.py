@@ -1,0 +1,1 @@
+"""What an operator sees: checks, logs, metrics and probes."""

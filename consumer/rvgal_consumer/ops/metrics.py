@@ -1,0 +1,107 @@
+"""Prometheus metrics. Only a posterior's publisher exports its series, so several workers draw one line."""
+
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from rvgal_engine.live_model import LiveModel
+from rvgal_schemas.records.outputs import REASONS, Posterior
+
+SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
+STATISTICS = {"mean": "mean", "sd": "standard deviation", "lower": "2.5% quantile", "upper": "97.5% quantile"}
+TOTALS = {
+    "groups": "Groups in the posterior.",
+    "observations": "Rows in the posterior.",
+    "frozen_groups": "Groups whose rows are no longer kept.",
+    "settled": "1 if a further pass would change nothing that matters.",
+    "warnings": "Diagnostics that are warnings.",
+}
+
+
+class PosteriorSeries(Collector):
+    """The last committed posteriors, as many as fit in `most_series`."""
+
+    def __init__(self, most_series: int) -> None:
+        self.most_series = most_series
+        self.published: dict[tuple[str, str], Posterior] = {}
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        labels = ["model", "by"]
+        statistics = {
+            name: GaugeMetricFamily(f"rvgal_parameter_{name}", f"Posterior {words}.", labels=[*labels, "parameter"])
+            for name, words in STATISTICS.items()
+        }
+        totals = {name: GaugeMetricFamily(f"rvgal_{name}", words, labels=labels) for name, words in TOTALS.items()}
+        room, omitted = self.most_series, 0
+        # Models without `by` come first, so that one with thousands of values cannot crowd them out.
+        for place, posterior in sorted(self.published.copy().items(), key=lambda item: item[0][::-1]):
+            series = len(STATISTICS) * len(posterior["parameters"]) + len(TOTALS)
+            if series > room:
+                omitted += 1
+                continue
+            room -= series
+            values = {**posterior, "warnings": sum(found["warning"] for found in posterior["diagnostics"])}
+            for name, family in totals.items():
+                if name != "settled" or posterior["method"] != "paper":
+                    family.add_metric(place, float(values[name]))  # type: ignore[arg-type]
+            for parameter in posterior["parameters"]:
+                for name, family in statistics.items():
+                    family.add_metric([*place, parameter["name"]], parameter[name])  # type: ignore[literal-required]
+        yield from (*statistics.values(), *totals.values())
+        yield GaugeMetricFamily("rvgal_omitted_posteriors", "Posteriors left out by the cap on series.", omitted)
+
+
+class Metrics:
+    def __init__(self, models: list[str], most_series: int) -> None:
+        self.registry = registry = CollectorRegistry()
+        self.posteriors = PosteriorSeries(most_series)
+        registry.register(self.posteriors)
+        ProcessCollector(namespace="rvgal", registry=registry)
+
+        def counter(name: str, words: str, label: str | None = "model") -> Counter:
+            made = Counter(f"rvgal_{name}", words, [label] if label else [], registry=registry)
+            for value in {"model": models, "reason": REASONS}.get(label or "", ()):
+                made.labels(value)  # a series that starts at zero shows its first increase
+            return made
+
+        def histogram(name: str, words: str, *labels: str) -> Histogram:
+            return Histogram(f"rvgal_{name}_seconds", words, labels, buckets=SECONDS, registry=registry)
+
+        def gauge(name: str, words: str, *labels: str) -> Gauge:
+            return Gauge(f"rvgal_{name}", words, labels, registry=registry)
+
+        self.update_latency = histogram("update_latency", "From reading a batch to committing it.", "model")
+        self.record_age = histogram("record_age", "Age of a batch's first record when it was committed.")
+        self.restore_duration = histogram("restore_duration", "Time taken by a restore.")
+        self.records = counter("records", "Records applied and committed.")
+        self.rows = counter("rows", "Rows in those records.")
+        self.late_rows = counter("late_rows", "Rows that arrived already out of the window.")
+        self.damped_steps = counter("damped_steps", "Update steps that damping shortened.")
+        self.revisits = counter("revisits", "Completed revisits of the kept groups.")
+        self.rejected = counter("rejected_records", "Records sent to the rejected topic.", "reason")
+        self.commits = counter("commits", "Committed transactions.", None)
+        self.aborts = counter("aborts", "Transactions that failed, each followed by a restore.", None)
+        self.restores = counter("restores", "Completed restores.", None)
+        self.lag = gauge("lag_records", "Input offsets not yet committed.", "partition")
+        self.ready = gauge("ready", "1 once the assigned partitions are restored.")
+        self.kept_rows = gauge("kept_rows", "Rows in this worker's memory.", "model")
+        self.returned_groups = gauge("returned_groups", "Frozen groups that came back, on these partitions.", "model")
+        self.evicted_rows = gauge("evicted_rows", "Rows that left the window early, on these partitions.", "model")
+        for model in models:
+            self.update_latency.labels(model)
+
+    def count_model(self, model: LiveModel, records: int, rows: int, late_rows: int) -> None:
+        """After a commit. The model's own counters are read and cleared."""
+        name, estimator = model.spec.name, model.posteriors.estimator
+        self.records.labels(name).inc(records)
+        self.rows.labels(name).inc(rows)
+        self.late_rows.labels(name).inc(late_rows)
+        self.damped_steps.labels(name).inc(estimator.shortened)
+        self.revisits.labels(name).inc(model.revisits.completed)
+        estimator.shortened = model.revisits.completed = 0
+        tallies = [shard.tally for shard in model.posteriors.shards if shard.partition in model.owned]
+        self.kept_rows.labels(name).set(model.store.row_count)
+        self.returned_groups.labels(name).set(sum(tally.returned_groups for tally in tallies))
+        self.evicted_rows.labels(name).set(sum(tally.evicted_rows for tally in tallies))

@@ -1,1 +1,0 @@
-"""One model's rows and posteriors in memory. Nothing here knows of a broker."""

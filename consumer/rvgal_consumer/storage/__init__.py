@@ -1,0 +1,1 @@
+"""Committing state to Kafka, and restoring it."""

@@ -1,0 +1,112 @@
+"""What a commit writes to the posteriors topic."""
+
+from collections.abc import Iterator, Mapping
+
+from rvgal_consumer.ingest.inputs import Position
+from rvgal_consumer.storage.state_log import Checkpoints
+from rvgal_consumer.storage.transaction import Write
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.results.summary import digest, extend_history, is_stuck, summarise
+from rvgal_engine.snapshot.shares import export_shares
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.records import checkpoints as stored
+from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, SHARE, Progress, read_stored
+from rvgal_schemas.records.keys import home_partition
+from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
+
+
+class Checkpointer:
+    """Each partition writes its own shares. A posterior's home partition also publishes its summary."""
+
+    def __init__(self, kafka: KafkaSettings, partition_count: int, checkpoints: Checkpoints) -> None:
+        self._kafka, self._partition_count, self._checkpoints = kafka, partition_count, checkpoints
+        self._histories: dict[str, list[Point]] = {}
+        self._homes: dict[tuple[str, str], int] = {}
+        self._announced: set[str] = set()
+
+    def home(self, model: str, by: str) -> int:
+        if (model, by) not in self._homes:
+            self._homes[model, by] = home_partition(model, by, self._partition_count)
+        return self._homes[model, by]
+
+    def forget_published(self) -> None:
+        """After a restore: another worker may have published in the meantime."""
+        self._histories.clear()
+        self._announced.clear()
+
+    def writes(
+        self, models: Mapping[str, LiveModel], positions: Mapping[int, Position]
+    ) -> tuple[list[Write], list[Posterior]]:
+        records, published = list[tuple[str, bytes]](), list[Posterior]()
+        for model in models.values():
+            records += self._model_records(model, published)
+        for partition, position in positions.items():
+            if position.next_offset != position.saved:
+                progress = Progress(
+                    format=FORMAT,
+                    next_offset=position.next_offset,
+                    partitions=self._partition_count,
+                    consumer_group=self._kafka.consumer_group,
+                )
+                records.append((stored.progress_key(partition), PROGRESS.encode(progress)))
+        return [(self._kafka.topics.posteriors, value, key.encode(), 0) for key, value in records], published
+
+    def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[str, bytes]]:
+        posteriors, spec = model.posteriors, model.spec
+        posteriors.refresh()
+        for share in export_shares(posteriors, sorted(posteriors.unsaved)) if posteriors.unsaved else ():
+            yield stored.share_key(share["partition"], spec.name, share["by"]), SHARE.encode(share)
+        for index in sorted(posteriors.changed):
+            by = posteriors.shards[posteriors.shards_of[index][0]].by
+            if self.home(spec.name, by) not in model.owned:
+                continue
+            if spec.name not in self._announced:
+                self._announced.add(spec.name)
+                yield stored.model_key(spec.name), MODEL_FILE.encode({"format": FORMAT, "text": spec.to_toml()})
+            published.append(summarise(posteriors, index))
+            yield stored.posterior_key(spec.name, by), POSTERIOR.encode(published[-1])
+            key = stored.history_key(spec.name, by)
+            if extend_history(points := self._history(key, spec.fingerprint), posteriors, index):
+                yield key, HISTORY.encode(History(format=FORMAT, fingerprint=spec.fingerprint, points=points))
+        posteriors.unsaved.clear()
+        posteriors.changed.clear()
+
+    def _history(self, key: str, fingerprint: str) -> list[Point]:
+        if key not in self._histories:
+            value = self._checkpoints.latest.get(key)
+            history = read_stored(HISTORY, key, value) if value else None
+            self._histories[key] = history["points"] if history and history["fingerprint"] == fingerprint else []
+        return self._histories[key]
+
+    def other_writer(self, positions: Mapping[int, Position]) -> str | None:
+        """Another consumer group that has moved one of these partitions on since its restore."""
+        for partition, position in positions.items():
+            progress = self._checkpoints.progress(partition)
+            moved = progress and progress["next_offset"] > position.first
+            if progress and moved and progress["consumer_group"] != self._kafka.consumer_group:
+                return progress["consumer_group"]
+        return None
+
+    def all_published(self, models: Mapping[str, LiveModel], input_ends: Mapping[int, int]) -> bool:
+        """Whether the log shows every partition read to these ends, and every posterior final."""
+        for partition, end in input_ends.items():
+            progress = self._checkpoints.progress(partition)
+            if (progress["next_offset"] if progress else 0) < end:
+                return False
+        for name, model in models.items():
+            for by, index in model.posteriors.index.items():
+                key = stored.posterior_key(name, by)
+                if key not in self._checkpoints.latest:
+                    return False
+                summary = read_stored(POSTERIOR, key, self._checkpoints.latest[key])
+                if (summary["digest"], summary["fingerprint"]) != (
+                    digest(model.posteriors, index),
+                    model.spec.fingerprint,
+                ):
+                    return False
+                if is_stuck(model.posteriors, index):
+                    raise RvgalError(f"The posterior of {name!r} did not converge. `rvgal show {name}` says more.")
+                if not (summary["settled"] or model.spec.method == "paper"):
+                    return False
+        return True

@@ -1,0 +1,75 @@
+"""Loads the groups topic back into models."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from confluent_kafka import Message
+
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.rows.batch import split_name
+from rvgal_engine.rows.coding import code_observations
+from rvgal_engine.snapshot.shares import take_over
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.records.bulk import decode_all
+from rvgal_schemas.records.checkpoints import FROZEN, read_stored
+from rvgal_schemas.records.observation import OBSERVATION, Observation
+
+
+class RowLoader:
+    def __init__(self, models: Mapping[str, LiveModel]) -> None:
+        self.models = models
+        self.records = 0
+        self._level_names: dict[str, dict[str, dict[float, str]]] = {name: defaultdict(dict) for name in models}
+        # Under a changed model file a record may not fit, which matters only if nothing later replaces it.
+        self._unfit: dict[str, str] = {}
+
+    def load(self, messages: Iterable[Message]) -> None:
+        found: dict[str, list[tuple[str, bytes, int, int]]] = {name: [] for name in self.models}
+        for message in messages:
+            self.records += 1
+            key = (message.key() or b"").decode(errors="replace")
+            parts = key.split("/", 3)
+            if len(parts) < 3 or parts[1] not in found:
+                continue
+            value, partition = message.value(), message.partition() or 0
+            if parts[0] == "rows":
+                found[parts[1]].append((key, value or b"", partition, int(parts[2], 16)))
+            elif parts[0] == "frozen" and value:
+                hashes = np.frombuffer(read_stored(FROZEN, key, value)["hashes"], "<u8")
+                self.models[parts[1]].ledger.add(hashes, partition)
+        for name, entries in found.items():
+            if entries:
+                self._load_rows(self.models[name], entries)
+
+    def _load_rows(self, model: LiveModel, entries: list[tuple[str, bytes, int, int]]) -> None:
+        keys, values, partitions, ids = zip(*entries, strict=True)
+        decoded = iter(decode_all([value for value in values if value]))
+        records = []
+        for key, value in zip(keys, values, strict=True):
+            record = next(decoded) if value else _withdrawal(key)
+            records.append(record if isinstance(record, dict) else read_stored(OBSERVATION, key, value))
+        batch, rejections = code_observations(model.spec, records, partitions)
+        for position, key in enumerate(keys if rejections or self._unfit else ()):
+            self._unfit.pop(key, None)
+            if position in rejections:
+                self._unfit[key] = f"{model.spec.name!r}. {rejections[position].message}"
+        for factor in model.spec.design.crossed:
+            self._level_names[model.spec.name][factor.name] |= batch.level_names.get(factor.name, {})
+        model.load(replace(batch, ids=np.array(ids, np.uint64)[batch.origin]))
+
+    def finish(self, partitions: set[int], *, exact: bool = True) -> None:
+        for problem in self._unfit.values():
+            raise RvgalError(
+                f"{len(self._unfit):,} kept records do not fit the model file of {problem} Nothing has been changed. "
+                "Put the old file back, or give the changed model a new name and produce its data again."
+            )
+        for name, model in self.models.items():
+            take_over(model, partitions, self._level_names[name], exact=exact)
+
+
+def _withdrawal(key: str) -> Observation:
+    _, model, _, name = key.split("/", 3)
+    by, group = split_name(name)
+    return Observation(model=model, by=by, group=group, id="-", action="FORGET_RECORD", numbers={}, labels={})

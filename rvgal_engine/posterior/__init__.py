@@ -1,0 +1,1 @@
+"""Posteriors, and how each method keeps them up with the rows."""

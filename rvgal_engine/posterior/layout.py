@@ -1,0 +1,57 @@
+"""From a model file to the kernels' terms."""
+
+import numpy as np
+import torch
+
+from rvgal_kernels.core import structure
+from rvgal_kernels.core.devices import choose_device
+from rvgal_kernels.core.gaussians import Normal, Quadratic, root_of
+from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.fit.estimator import Estimator
+from rvgal_model.columns import Floats
+from rvgal_model.design import matrix as design
+from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
+
+
+def require_device(name: str) -> torch.device:
+    if name not in ("auto", "cpu", "cuda"):
+        raise RvgalError(f"The device must be auto, cpu or cuda, not {name!r}.")
+    device = choose_device(name)
+    if device is None:
+        raise RvgalError("PyTorch finds no CUDA device. Use --device cpu, or install a driver and a CUDA build.")
+    return device
+
+
+def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structure:
+    layout = spec.design
+    return structure.Structure(
+        FAMILIES[spec.family, spec.link],
+        layout.fixed,
+        _factor(layout.unit),
+        _factor(layout.inner) if layout.inner else None,
+        tuple(map(_factor, layout.crossed)),
+        tuple(torch.zeros(0, dtype=torch.float64) for _ in layout.crossed),
+        structure.ONE if layout.trials is None else layout.trials,
+        layout.offset,
+        device,
+    )
+
+
+def build_estimator(spec: ModelSpec, device: torch.device) -> Estimator:
+    built = build_structure(spec, device)
+    size, mean, covariance = built.core_size, spec.prior_mean, spec.prior_covariance
+    core = normal_from(mean[:size], covariance[:size, :size])
+    phi = normal_from(mean[size:], covariance[size:, size:]) if built.crossed else None
+    return Estimator(built, Quadratic(core.mean, torch.zeros_like(core.mean), core.precision), phi)
+
+
+def normal_from(mean: Floats, covariance: Floats) -> Normal:
+    scale = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
+    inverse = np.linalg.inv(covariance / scale) / scale
+    precision = torch.tensor((inverse + inverse.T) / 2)[None]
+    return Normal(torch.tensor(mean)[None], precision, root_of(precision)[0])
+
+
+def _factor(factor: design.Factor) -> structure.Factor:
+    return structure.Factor(factor.term_columns, factor.entries, factor.code or 0)

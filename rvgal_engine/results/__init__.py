@@ -1,0 +1,1 @@
+"""Summaries, diagnostics and answers about single groups."""

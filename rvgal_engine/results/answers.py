@@ -1,0 +1,171 @@
+"""Answers about single groups: their effects, predictions, and how surprising their new rows are."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.results.summary import now
+from rvgal_engine.rows.batch import Batch, spans, split_name
+from rvgal_engine.rows.row_store import Contents
+from rvgal_kernels.core.gaussians import Normal
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.core.rules import Rule, balanced_normals
+from rvgal_kernels.core.structure import Structure
+from rvgal_kernels.integrate.evaluate import rules_at
+from rvgal_kernels.predict import effects, predictive
+from rvgal_model.columns import Floats, Ints
+from rvgal_schemas.records.outputs import GroupUpdate
+
+PREDICTION_DRAWS, SURPRISE_DRAWS = 2000, 256
+ROWS_AT_ONCE = 2000
+MOST_SCORED_ROWS = 256
+# Under a posterior from fewer groups than this, nothing is surprising.
+FEWEST_GROUPS_TO_JUDGE = 10
+
+
+class View(NamedTuple):
+    """One posterior at one moment."""
+
+    structure: Structure
+    state: Normal
+    mean: Tensor  # the state, then the crossed factors' covariance parameters
+    covariance: Tensor
+    rules: tuple[Rule, ...]
+
+    @classmethod
+    def of(cls, model: LiveModel, index: int) -> "View":
+        model.posteriors.refresh()
+        estimator = model.posteriors.estimator
+        rules = rules_at(estimator.structure, tuple(estimator.anchor.levels[index].tolist()))
+        state = estimator.estimate.take(torch.tensor([index]))
+        return cls(estimator.structure, state, *estimator.joint_posterior(index), rules)
+
+    def draws(self, count: int) -> Tensor:
+        sds = self.covariance.diagonal().sqrt()
+        variances, axes = torch.linalg.eigh(self.covariance / sds / sds[:, None])
+        root: Tensor = sds[:, None] * axes * variances.clamp_min(0).sqrt()
+        return self.mean + balanced_normals(max(count, 4 * len(sds)), len(sds)) @ root.T
+
+
+def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[str, Any]]:
+    """One row for each term of each of these groups, of their inner groups, and of every crossed level."""
+    design, view = model.spec.design, View.of(model, index)
+
+    def rows(factor: Any, label: str, values: list[list[float]]) -> Iterator[dict[str, Any]]:
+        for term, mode, mean, sd in zip(factor.terms, *values, strict=True):
+            yield {"factor": factor.name, "group": label, "term": term, "mean": mean, "sd": sd, "mode": mode}
+
+    tables = effects.summarise(view.structure, model.store.view(slots), view.state, view.rules) if len(slots) else []
+    for factor, table in zip(design.factors, tables, strict=False):
+        for slot, code, values in zip(
+            slots[table.group.numpy()], table.code.tolist(), table.values.tolist(), strict=True
+        ):
+            label = split_name(model.store.names[slot])[1]
+            yield from rows(
+                factor,
+                label if factor is design.unit else f"{label}:{model.posteriors.inner_names[slot][code]}",
+                values,
+            )
+    sds = view.covariance.diagonal().sqrt()
+    for factor, levels, start in zip(
+        design.crossed, model.posteriors.levels, view.structure.level_starts, strict=False
+    ):
+        for place, label in sorted(enumerate(levels.values()), key=lambda pair: pair[1]):
+            own = slice(start + place * len(factor.terms), start + (place + 1) * len(factor.terms))
+            yield from rows(factor, label, [view.mean[own].tolist(), view.mean[own].tolist(), sds[own].tolist()])
+
+
+def _as_groups(contents: Contents) -> Groups:
+    return contents.groups(np.zeros(len(contents.slots), np.int64))
+
+
+def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
+    """For each row: its expected response with an interval, and an interval for the response itself."""
+    view, generator = View.of(model, index), torch.Generator().manual_seed(0)
+    draws, tails = view.draws(PREDICTION_DRAWS), [(1 - level) / 2, (1 + level) / 2]
+    found = []
+    for first in range(0, len(names), ROWS_AT_ONCE):
+        own, places = names[first : first + ROWS_AT_ONCE], dict[str, int]()
+        group = torch.tensor([places.setdefault(name, len(places)) for name in own])
+        known, part = _as_groups(model.store.read_named(list(places))), torch.tensor(rows[first : first + ROWS_AT_ONCE])
+        eta, family = predictive.simulate(view.structure, known, part, group, draws, view.rules, generator)
+        expected = family.mean(eta).numpy()
+        columns = {
+            "mean": expected.mean(0),
+            **dict(zip(("mean_lower", "mean_upper"), np.quantile(expected, tails, 0), strict=True)),
+            **dict(zip(("lower", "upper"), _quantiles(family.sample(eta, generator).numpy(), tails), strict=True)),
+            "known_group": (known.count[group] > 0).numpy(),
+        }
+        found += [
+            dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
+        ]
+    return found
+
+
+def _quantiles(values: Floats, tails: list[float]) -> Floats:
+    """Values that were drawn, so that a count's bounds are counts."""
+    return np.quantile(values, tails, 0, method="inverted_cdf")
+
+
+class Arrivals:
+    """Made before a batch is applied; afterwards it reports on each group that gained rows."""
+
+    def __init__(self, model: LiveModel, batch: Batch) -> None:
+        self.model, self.batch = model, batch.take(batch.count > 0)
+        self.names = list(dict.fromkeys(self.batch.names))
+        self.earlier = model.store.read_named(self.names)
+        posteriors, self.views = model.posteriors, {}
+        for by in {split_name(name)[0] for name in self.names} & posteriors.index.keys():
+            tallies = posteriors.tallies(index := posteriors.index[by])
+            if sum(tally.groups + tally.frozen_groups for tally in tallies) >= FEWEST_GROUPS_TO_JUDGE:
+                self.views[by] = View.of(model, index)
+
+    def updates(self, accepted: set[int]) -> Iterator[tuple[int, GroupUpdate]]:
+        """Each update with its partition. `accepted` are the origins of the records that were kept."""
+        model, place = self.model, {name: position for position, name in enumerate(self.names)}
+        pairs = zip(self.batch.origin.tolist(), self.batch.names, strict=True)
+        batch = self.batch.take(np.array([o in accepted and n in model.store.slot_of for o, n in pairs], bool))
+        group = np.repeat(np.array([place[name] for name in batch.names], np.int64), batch.count)
+        order, count = group.argsort(kind="stable"), np.bincount(group, minlength=len(self.names))
+        scored, ends = count.clip(max=MOST_SCORED_ROWS), count.cumsum()
+        members: dict[str, list[int]] = {}
+        for position in np.flatnonzero(count).tolist():
+            members.setdefault(split_name(self.names[position])[0], []).append(position)
+        generator, earlier = torch.Generator().manual_seed(0), _as_groups(self.earlier)
+
+        for by, positions in members.items():
+            after = View.of(model, model.posteriors.index[by])
+            before = self.views.get(by, after)
+            draws = before.draws(SURPRISE_DRAWS)
+            for part in np.array_split(positions, 1 + len(positions) // 128):
+                rows = torch.from_numpy(batch.rows[order[spans(ends[part] - scored[part], scored[part])]])
+                member = torch.repeat_interleave(torch.from_numpy(scored[part]))
+                known = earlier.take(torch.from_numpy(part))
+                simulated = predictive.simulate(before.structure, known, rows, member, draws, before.rules, generator)
+                density, surprise = predictive.surprise(simulated, member, len(part), generator)
+                # Rows beyond floating point are as surprising as can be.
+                scores = torch.stack([density.nan_to_num(-1e300), surprise.nan_to_num(1e300)], 1)
+                slots = np.array([model.store.slot_of[self.names[position]] for position in part])
+                values = effects.summarise(after.structure, model.store.view(slots), after.state, after.rules)[0].values
+                for slot, new, score, (_, mean, sd) in zip(
+                    slots, count[part], scores.tolist(), values.tolist(), strict=True
+                ):
+                    entry = model.store.table[slot]
+                    update = GroupUpdate(
+                        model=model.spec.name,
+                        by=by,
+                        group=split_name(model.store.names[slot])[1],
+                        updated_at=now(),
+                        rows=int(entry["count"]),
+                        new_rows=int(new),
+                        log_density=score[0],
+                        surprise=score[1],
+                        terms=list(model.spec.design.unit.terms),
+                        mean=mean,
+                        sd=sd,
+                    )
+                    yield model.posteriors.shards[entry["shard"]].partition, update

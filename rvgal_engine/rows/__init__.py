@@ -1,0 +1,1 @@
+"""The rows that a model holds, and the rules by which they come and go."""

@@ -1,0 +1,1 @@
+"""A model's state as stored records, and back."""

@@ -1,0 +1,1 @@
+"""Tensors, Gaussians and rules that every kernel shares."""

@@ -1,0 +1,95 @@
+"""Which matrix column plays which part, and where each parameter sits in the state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.families import Family
+
+ONE = -1
+"""The constant column. It is not stored; a block's last column supplies it, as 0 on padding."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping factor: its effects' columns, the free entries of their Cholesky factor, and its code column."""
+
+    term_columns: tuple[int, ...]
+    entries: tuple[tuple[int, int], ...]
+    code: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.term_columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A model as the kernels see it. Column 0 of a row is the response.
+
+    The state is: fixed effects, the unit's Cholesky entries, the inner factor's, the log dispersion, then the
+    effects of each crossed factor's `levels` (sorted codes), level by level. Diagonal entries are logs.
+    """
+
+    family: type[Family]
+    fixed: tuple[int, ...]
+    unit: Factor
+    inner: Factor | None = None
+    crossed: tuple[Factor, ...] = ()
+    levels: tuple[Tensor, ...] = ()
+    trials: int = ONE
+    offset: int | None = None
+    device: torch.device = torch.device("cpu")  # noqa: RUF009
+
+    @cached_property
+    def integrated(self) -> tuple[Factor, ...]:
+        """The factors whose effects are integrated out, outermost first."""
+        return (self.unit, self.inner) if self.inner else (self.unit,)
+
+    @cached_property
+    def core_size(self) -> int:
+        """The number of parameters before the crossed effects."""
+        return len(self.fixed) + sum(len(factor.entries) for factor in self.integrated) + self.family.has_dispersion
+
+    @cached_property
+    def level_starts(self) -> tuple[int, ...]:
+        """Where each crossed factor's effects begin in the state, and where the last ends."""
+        starts = [self.core_size]
+        for factor, codes in zip(self.crossed, self.levels, strict=True):
+            starts.append(starts[-1] + factor.size * len(codes))
+        return tuple(starts)
+
+    @property
+    def size(self) -> int:
+        return self.level_starts[-1]
+
+    @property
+    def coefficients(self) -> int:
+        """How many parameters enter the linear predictor: fixed and crossed effects."""
+        return len(self.fixed) + self.size - self.core_size
+
+    @cached_property
+    def working_order(self) -> Tensor:
+        """State positions in the kernels' order: coefficients, innermost entries, dispersion, outer entries."""
+        fixed = len(self.fixed)
+        split = fixed + len(self.unit.entries) if self.inner else fixed
+        return torch.tensor(
+            [*range(fixed), *range(self.core_size, self.size), *range(split, self.core_size), *range(fixed, split)]
+        )
+
+    @cached_property
+    def is_log(self) -> Tensor:
+        """[size]: which parameters are logs of a scale."""
+        diagonal = [row == column for factor in self.integrated for row, column in factor.entries]
+        flags = [False] * len(self.fixed) + diagonal + [True] * self.family.has_dispersion
+        return torch.tensor(flags + [False] * (self.size - self.core_size))
+
+    def positions_of(self, levels: tuple[Tensor, ...]) -> Tensor:
+        """Where the parameters of a state with only these `levels` sit in this one."""
+        positions = [torch.arange(self.core_size)]
+        for factor, codes, all_codes, start in zip(self.crossed, levels, self.levels, self.level_starts, strict=False):
+            first = start + torch.searchsorted(all_codes, codes) * factor.size
+            positions.append((first[:, None] + torch.arange(factor.size)).flatten())
+        return torch.cat(positions)

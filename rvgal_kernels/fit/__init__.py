@@ -1,0 +1,1 @@
+"""From groups' terms to a settled posterior."""

@@ -1,0 +1,116 @@
+"""A revisit: recompute all terms until the posterior and its anchor agree.
+
+That fixed point is the Gaussian variational optimum, which depends on the rows and not on their order.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.core.batched import Steps
+from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
+from rvgal_kernels.fit.anchor import LEAST_BEND, SETTLED_ERROR, Anchor, Terms, cubature_offsets, expected_error
+from rvgal_kernels.fit.damping import MOST_RATIO, Damper
+from rvgal_kernels.fit.held import curves_down
+from rvgal_kernels.fit.mode_search import find_mode
+from rvgal_kernels.fit.node_choice import choose_nodes, free_level
+from rvgal_kernels.fit.point_choice import choose_points, measure_bend
+from rvgal_kernels.fit.problem import Problem
+
+MOST_PASSES, MOST_NODE_CHECKS = 200, 4
+NEAR_SDS = 3.0
+# Cubature blurs the objective, so only a clear fall undoes a step.
+OBJECTIVE_SLACK = 0.5
+
+
+class Settled(NamedTuple):
+    anchor: Anchor
+    terms: Quadratic  # by owner, under the anchor
+    converged: Tensor  # [B]
+    shortened: int  # steps that damping cut short
+
+
+def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) -> Steps[Settled]:
+    """Start from the current `estimate` where it is `trusted` [B] and near, and otherwise from the old anchor."""
+    move = estimate.distance(anchor.mean)
+    far = ~trusted | ((move > NEAR_SDS) & (anchor.bend.clamp_min(LEAST_BEND) * move**2 > 1))
+    moved = anchor.moved_to(anchor.normal.where(far, estimate))
+    sample, thinned = problem.sample(fewest=500, share=1 / 16)
+    levels = torch.where(far[:, None], moved.levels.clamp_min(free_level(sample)), moved.levels)
+    rough = torch.full_like(move, NEAR_SDS)  # the check on the nodes brings another step
+    moved, shortened = yield from find_mode(sample, replace(moved, levels=levels), far, rough)
+    # On many groups the log posterior is so nearly quadratic that one step from a sample's mode is enough.
+    close = (problem.group_counts() / 500).clamp(1, 20)
+    checking, searching = torch.ones_like(far), far & thinned
+    for _ in range(MOST_NODE_CHECKS):
+        checked, terms = yield from choose_nodes(sample, moved, checking)
+        searching |= (checked.levels > moved.levels).any(-1) & thinned
+        if terms is not None and (polishing := checking & far & ~thinned).any():
+            newton, valid = maximise(terms + problem.held, problem.prior)  # a step that costs no evaluation
+            close = valid & (newton.distance(checked.mean) < 1)
+            checked = checked.moved_to(newton.where(polishing & close, checked.normal))
+            searching |= polishing & ~close
+        moved, more = yield from find_mode(problem, checked, searching, close)
+        shortened += more
+        checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > 0.15
+        searching = torch.zeros_like(far)
+        if not checking.any():
+            break
+    found = yield from _iterate(problem, *(yield from choose_points(problem, moved)), torch.ones_like(far))
+    if not found.converged.all():
+        # With fewer rows than effects, the mode sits in a funnel's neck, far from the mass. Come from outside.
+        prior = Normal(problem.prior.centre, problem.prior.precision, root_of(problem.prior.precision)[0])
+        wide = replace(moved.moved_to(prior), spread=torch.ones_like(far))
+        again = yield from _iterate(problem, wide, torch.zeros_like(found.terms.gradient), ~found.converged)
+        anchor = again.anchor.where(again.converged, found.anchor)
+        terms = again.terms.where(again.converged[problem.parent], found.terms)
+        found = Settled(anchor, terms, found.converged | again.converged, found.shortened + again.shortened)
+    return found._replace(shortened=found.shortened + shortened)
+
+
+def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Tensor) -> Steps[Settled]:
+    """Damped natural-gradient steps: each is an R-VGAL update with all the groups at once."""
+    anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
+    base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
+    leashed = ~curves_down(problem.held, problem.prior.precision)
+    converged = torch.zeros_like(active)
+    best, damper = torch.full_like(trial.bend, -torch.inf), Damper(problem.structure, len(trial))
+    for _ in range(MOST_PASSES):
+        terms = yield from problem.terms(trial, active)
+        terms.quadratic.gradient.add_(extra_gradient)
+        objective = _objective(problem, base, trial, terms)
+        accepted = active & objective.isfinite() & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
+        best = torch.where(accepted, objective, best)
+        unstarted = ~best.isfinite()
+        anchor = measure_bend(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
+        kept = terms.quadratic.where(accepted[problem.parent], kept)
+
+        likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
+        posterior, valid = maximise(likelihood, problem.prior)
+        error = expected_error(anchor.normal, anchor.bend, posterior)
+        converged |= active & valid & ~unstarted & (error < 0.9 * SETTLED_ERROR)
+        if leashed.any():  # held terms that curve upwards hold only nearby; beyond, the caller must judge them afresh
+            strayed = torch.maximum(start.distance(anchor.mean), anchor.normal.distance(start.mean)) > NEAR_SDS
+            converged |= active & leashed & strayed
+        active = active & ~converged & ~damper.stalled
+        if not active.any():
+            break
+        # Where even the first evaluation overflowed, narrow the points and try again.
+        narrower = Quadratic(anchor.mean, 0 * anchor.mean, MOST_RATIO * anchor.precision)
+        total = narrower.where(unstarted, likelihood + problem.prior)
+        trial = anchor.moved_to(damper.step(anchor.normal, total, accepted | unstarted, active))
+    return Settled(anchor, kept.around(anchor.mean[problem.parent]), converged, damper.shortened)
+
+
+def _objective(problem: Problem, base: Quadratic, anchor: Anchor, terms: Terms) -> Tensor:
+    """[B]: the evidence lower bound, up to a constant; not finite if any of the terms is not."""
+    likelihood = problem.pooled(terms, anchor)
+    # What the points left out of the spread, by being drawn in, is made up from the curvature.
+    left_out = 1 - cubature_offsets(problem.structure, anchor.root)[1] ** 2
+    precision = base.precision + left_out[:, None, None] * likelihood.precision
+    spread = 0.5 * ((precision @ anchor.root) * anchor.root).sum((-1, -2))
+    entropy = anchor.root.diagonal(0, -2, -1).log().sum(-1)
+    bound = problem.pool(terms.value) + base.value(anchor.mean) - spread + entropy
+    return torch.where(likelihood.is_finite(), bound, torch.nan)

@@ -1,0 +1,1 @@
+"""Integrating a group's random effects out, with derivatives."""

@@ -1,0 +1,111 @@
+"""Derivatives of a group's marginal log-likelihood, from those of its joint density with the effects b.
+
+    Fisher:  gradient = E[score]
+    Louis:   Hessian  = E[Hessian of the joint] + Cov[score]
+
+Expectations are over b given the group's rows, which the weighted nodes stand for.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.core.covariance import Covariance
+from rvgal_kernels.core.small_matrices import dot
+from rvgal_kernels.integrate.block import Block, Integral
+from rvgal_kernels.integrate.quadrature import Nodes
+
+# Measured crossovers between ways to form the same sums.
+SMALL_PRODUCT = 100_000  # elements: the fewest operations win
+FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
+FEW_GROUPS = 32  # but not along so short a last dimension
+FEW_ROWS = 16  # adding them in turn beats forming their products first
+THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
+
+
+class Derivatives(NamedTuple):
+    value: Tensor  # [C, G]
+    gradient: Tensor  # [d, C, G]
+    hessian: Tensor  # [G, d, d], or [1, d, d] summed over groups; weighted over the points
+
+
+def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled: bool) -> Derivatives:
+    """`point_weights` [C, G] weigh the Hessians; `pooled` also sums them over the groups."""
+    nodes, family, x = integral.nodes, block.family, block.x
+    score, information = family.slopes(integral.prepared)
+    weights = nodes.weights * point_weights
+    size, entries = len(x), len(block.covariance.row)
+    scores = score.new_empty(size + entries + family.has_dispersion, *score.shape[1:])
+    column_sums(x, score, out=scores[:size])
+    scores[size : size + entries] = block.covariance.scores(nodes.u)
+    if family.has_dispersion:
+        first, second, mixed = family.dispersion_slopes(integral.prepared)
+        scores[-1] = first.sum(0)
+    expected_information = (information * weights).sum((1, 2))
+    gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
+
+    hessian[:, :size, :size] -= symmetric_sums(x * expected_information, x, pooled)
+    add_covariance_hessian(hessian, size, block.covariance, nodes, point_weights, pooled)
+    if family.has_dispersion:
+        border = outer_sums(x, (mixed * weights).sum((1, 2))[None], pooled)[:, :, 0]
+        hessian[:, :size, -1] += border
+        hessian[:, -1, :size] += border
+        hessian[:, -1, -1] += _by_group((second.sum(0) * weights).sum((0, 1)), pooled)
+    return Derivatives(nodes.log_marginal, gradient, hessian)
+
+
+def score_moments(scores: Tensor, conditional: Tensor, weights: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
+    """The mean [d, C, G] of `scores` [d, K, C, G], which are overwritten, and their weighted covariance."""
+    weighted = scores * conditional
+    mean = weighted.sum(1)
+    scores -= mean[:, None]
+    return mean, symmetric_sums(torch.mul(scores, weights, out=weighted).flatten(1, 2), scores.flatten(1, 2), pooled)
+
+
+def add_covariance_hessian(
+    hessian: Tensor, start: int, covariance: Covariance, nodes: Nodes, point_weights: Tensor, pooled: bool
+) -> None:
+    moment = (nodes.u[:, None] * (nodes.u * nodes.weights)[None]).sum(2, keepdim=True) * point_weights
+    if pooled:
+        moment = moment.sum(-1, keepdim=True)
+    part = covariance.expected_hessian(moment).sum((2, 3)).permute(2, 0, 1)
+    end = start + part.shape[1]
+    hessian[:, start:end, start:end] += part
+
+
+def column_sums(x: Tensor, values: Tensor, out: Tensor) -> None:
+    """Sum x [p, n, G] times values [n, K, C, G] over each group's rows, into `out` [p, K, C, G]."""
+    columns, rows, groups = x.shape
+    if columns * values.numel() <= SMALL_PRODUCT:
+        torch.sum(x[:, :, None, None] * values, 1, out=out)
+    elif columns <= FEW_COLUMNS and rows <= FEW_ROWS:
+        dot(x.transpose(0, 1)[:, :, None, None], values, out=out)
+    elif columns <= FEW_COLUMNS and groups > FEW_GROUPS:
+        for column, total in zip(x, out, strict=True):
+            torch.sum(column[:, None, None] * values, 0, out=total)
+    else:
+        by_group = values.flatten(1, 2).permute(2, 0, 1).contiguous()
+        out.flatten(1, 2).copy_(torch.bmm(x.permute(2, 0, 1).contiguous(), by_group).permute(1, 2, 0))
+
+
+def outer_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
+    """Sum the outer products of left [a, M, G] and right [b, M, G] over M: [G, a, b], or [1, a, b] if pooled."""
+    if pooled:
+        return (left.flatten(1) @ right.flatten(1).T)[None]
+    return torch.bmm(left.permute(2, 0, 1).contiguous(), right.permute(2, 1, 0).contiguous())
+
+
+def symmetric_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
+    """`outer_sums` that are known to be symmetric. A thin matrix product is no quicker on a CPU than its rows are."""
+    size, rows, groups = left.shape
+    if not (pooled and left.is_cpu and size <= THIN_COLUMNS and size * rows * groups > SMALL_PRODUCT):
+        return outer_sums(left, right, pooled)
+    left, upper = left.flatten(1), left.new_zeros(size, size)
+    for place, column in enumerate(right.flatten(1)):
+        torch.mv(left[place:], column, out=upper[place, place:])
+    return (upper + upper.triu(1).T)[None]
+
+
+def _by_group(values: Tensor, pooled: bool) -> Tensor:
+    return values.sum(0, keepdim=True) if pooled else values

@@ -1,0 +1,1 @@
+"""Groups' effects, and the distribution of new rows."""

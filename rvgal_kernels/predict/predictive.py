@@ -1,0 +1,100 @@
+"""The posterior predictive distribution of new rows, by simulation."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.core.covariance import LARGEST_LOG_SCALE, Covariance
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.structure import Factor, Structure
+from rvgal_kernels.families import Family
+from rvgal_kernels.integrate.block import design, pick
+from rvgal_kernels.predict import effects
+
+REPLICATES = 64
+# Keeps the score finite when nearly every replicate is the same, as for a rare event.
+LEAST_SCORE_SD = 0.5
+ROWS_AT_ONCE = 64
+
+
+class Predictive(NamedTuple):
+    eta: Tensor  # [C, R]
+    family: Family  # of the R rows, at the C draws
+
+
+def simulate(
+    structure: Structure,
+    known: Groups,
+    rows: Tensor,
+    group: Tensor,
+    draws: Tensor,
+    rules: tuple[Rule, ...],
+    generator: torch.Generator,
+) -> Predictive:
+    """Draw the predictor of `rows` [R, columns], whose `group` [R] is among `known`; an empty group is a new one.
+
+    `draws` [C, d + r] are of the state and then the crossed factors' covariance parameters.
+    """
+    state = draws[:, : structure.size]
+    columns = torch.cat([rows.T, torch.ones_like(rows.T[:1])])[:, :, None]
+    beta = state[:, structure.working_order[: structure.coefficients]]
+    eta = beta @ design(structure, columns)[:, :, 0]
+    if structure.offset is not None:
+        eta += rows[:, structure.offset]
+
+    def from_prior(factor: Factor, first: int, count: int) -> Tensor:
+        lower = Covariance(factor, draws[:, first : first + len(factor.entries)].T).lower.permute(2, 0, 1)
+        noise = torch.randn(count, len(draws), 1, factor.size, generator=generator, dtype=draws.dtype)
+        return (lower * noise).sum(-1)
+
+    def contribution(factor: Factor, values: Tensor) -> Tensor:
+        return (values * pick(columns, factor.term_columns).permute(1, 2, 0)).sum(-1).T
+
+    seen = (known.count > 0).nonzero()[:, 0]
+    tables = effects.draw(structure, known.take(seen), state, rules, generator) if len(seen) else []
+    first = len(structure.fixed)
+    for depth, factor in enumerate(structure.integrated):
+        codes = rows[:, factor.code] if depth else torch.zeros(len(rows))
+        names: dict[tuple[int, float], int] = {}
+        member = [names.setdefault(name, len(names)) for name in zip(group.tolist(), codes.tolist(), strict=True)]
+        values = from_prior(factor, first, len(names))
+        if tables:
+            table = tables[depth]
+            pairs = zip(seen[table.group].tolist(), table.code.tolist(), strict=True)
+            place = torch.tensor([names.get(name, -1) for name in pairs])
+            drawn, place = table.values[place >= 0], place[place >= 0]
+            values[place] = torch.where(drawn.isfinite(), drawn, values[place])  # a wild row can defeat the integral
+        eta += contribution(factor, values[member])
+        first += len(factor.entries)
+
+    first = structure.size
+    for factor, levels in zip(structure.crossed, structure.levels, strict=True):
+        distinct, which = rows[:, factor.code].unique(return_inverse=True)
+        unseen = from_prior(factor, first, len(distinct)) * ~torch.isin(distinct, levels)[:, None, None]
+        eta += contribution(factor, unseen[which])
+        first += len(factor.entries)
+
+    dispersion = state[:, structure.core_size - 1, None].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
+    return Predictive(
+        eta.nan_to_num(0, 1e150, -1e150), structure.family(rows[:, 0], columns[structure.trials, :, 0], dispersion)
+    )
+
+
+def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """For each of `count` groups: its rows' joint log predictive density, and how many sds worse that is than
+    the density of rows simulated from the same predictive distribution."""
+    eta, family = predictive
+    responses = torch.cat([family.y[None], family.sample(eta, generator)[:REPLICATES]])[:, None]
+    joint = eta.new_zeros(len(responses), len(eta), count)
+    for first in range(0, len(group), ROWS_AT_ONCE):
+        part = slice(first, first + ROWS_AT_ONCE)
+        rows = type(family)(responses[..., part], family.weight[part], family.log_dispersion)
+        prepared = rows.prepare(eta[:, part].expand(len(responses), -1, -1))
+        joint.index_add_(2, group[part], rows.log_density(prepared) + rows.log_constant())
+    own = torch.arange(REPLICATES)
+    joint[own + 1, own] = -torch.inf  # a replicate may not be explained by the very draw that made it
+    density = joint.logsumexp(1) - math.log(len(eta))
+    return density[0], (density[1:].mean(0) - density[0]) / density[1:].std(0).clamp_min(LEAST_SCORE_SD)

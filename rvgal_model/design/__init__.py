@@ -1,0 +1,1 @@
+"""From a formula and rows to the matrix that the kernels read."""

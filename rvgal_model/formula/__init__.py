@@ -1,0 +1,1 @@
+"""Parsing lme4 formulas, without running anything that they name."""

@@ -1,0 +1,128 @@
+"""From the unconstrained parameters to the ones that users read.
+
+The order is: fixed effects, the unit's Cholesky entries, the inner factor's, the log dispersion, then each crossed
+factor's. Diagonal entries are logarithms.
+"""
+
+import math
+from functools import cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from rvgal_model.columns import Floats
+from rvgal_model.spec import ModelSpec
+
+_Z = NormalDist().inv_cdf(0.975)
+_DRAWS = 4096
+_BANDWIDTH = 0.35  # in normal scores
+_LOG_LIMIT = 150.0  # squares of exp(150) are still finite
+_PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)  # with two more sequences, enough for rows of 7 and 8
+
+_Rows = tuple[tuple[int, ...], ...]
+_Summary = tuple[float, float, float, float]
+
+
+def unconstrained_names(spec: ModelSpec) -> list[str]:
+    return [parameter.unconstrained for parameter in spec.parameters]
+
+
+def to_natural(spec: ModelSpec, draws: Floats) -> Floats:
+    """[..., d] -> [..., d]: standard deviations and correlations in place of Cholesky entries."""
+    by_parameter = np.moveaxis(np.asarray(draws, dtype=np.float64), -1, 0)
+    natural = np.array(draws, dtype=np.float64)
+    for index, parameter in enumerate(spec.parameters):
+        if parameter.rows:
+            natural[..., index] = _transform(parameter.rows, by_parameter[_positions(parameter.rows)])
+    return natural
+
+
+def describe(spec: ModelSpec, mean: Floats, covariance: Floats) -> list[dict[str, Any]]:
+    """Each natural parameter's mean, sd and 95% interval under N(mean [d], covariance [d, d])."""
+    mean, covariance = np.asarray(mean, dtype=np.float64), np.asarray(covariance, dtype=np.float64)
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    table = []
+    for parameter, location, sd in zip(spec.parameters, mean.tolist(), sds.tolist(), strict=True):
+        positions = _positions(parameter.rows)
+        if not positions:
+            summary = (location, sd, location - _Z * sd, location + _Z * sd)
+        elif len(positions) == 1:
+            summary = _log_normal(location, sd)
+        else:
+            summary = _by_draws(parameter.rows, mean[positions], sds[positions], covariance[positions][:, positions])
+        table.append({"name": parameter.natural} | dict(zip(("mean", "sd", "q2.5", "q97.5"), summary, strict=True)))
+    return table
+
+
+def _positions(rows: _Rows) -> list[int]:
+    return [position for row in rows for position in row]
+
+
+def _transform(rows: _Rows, entries: Floats) -> Floats:
+    """[entries, ...] -> [...]: the length of one Cholesky row, or the cosine between two."""
+    parts = [entries[: len(rows[0])].copy()]
+    if len(rows) == 2:
+        parts.append(entries[len(rows[0]) :].copy())
+    for part in parts:
+        part[-1] = np.exp(np.minimum(np.maximum(part[-1], -_LOG_LIMIT), _LOG_LIMIT))
+    lengths: list[Floats] = [np.sqrt(np.einsum("i...,i...->...", part, part)) for part in parts]
+    if len(rows) == 1:
+        return lengths[0]
+    upper, lower = parts
+    cosine: Floats = np.einsum("i...,i...->...", upper, lower[: len(upper)]) / (lengths[0] * lengths[1])
+    return np.minimum(np.maximum(cosine, -1.0), 1.0)
+
+
+def _log_normal(location: float, sd: float) -> _Summary:
+    def exp(power: float) -> float:
+        return math.exp(min(power, _LOG_LIMIT))
+
+    variance = sd * sd
+    spread = exp(location + variance) * math.sqrt(-math.expm1(-variance))
+    return exp(location + variance / 2), spread, exp(location - _Z * sd), exp(location + _Z * sd)
+
+
+def _by_draws(rows: _Rows, mean: Floats, sds: Floats, covariance: Floats) -> _Summary:
+    size = len(mean)
+    safe = np.where(sds > 0, sds, 1.0)
+    variances, axes = np.linalg.eigh(covariance / safe / safe[:, None])
+    root = sds[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+    # Reflect the draws so that their first coordinate, which is evenly spaced, runs up the steepest slope.
+    probes = _transform(rows, mean[:, None] + np.concatenate([root, -root], axis=1))
+    mirror = probes[:size] - probes[size:]
+    if steepness := math.hypot(*mirror):
+        mirror /= steepness
+        mirror[0] += math.copysign(1.0, mirror[0])
+        root -= (root @ mirror)[:, None] * (mirror / abs(mirror[0]))
+    values = np.sort(_transform(rows, mean[:, None] + root @ _standard_draws(size)))
+    average = float(values.mean())
+    deviations = values - average
+    weights = _tail_weights()
+    tails = weights @ deviations[: len(weights)], weights @ deviations[: -len(weights) - 1 : -1]
+    # Smoothing can overshoot where the draws pile up against a bound.
+    low, high = (float(min(max(average + each, values[0]), values[-1])) for each in tails)
+    return average, math.sqrt(deviations @ deviations / _DRAWS), low, high
+
+
+@cache
+def _normal_scores() -> Floats:
+    return np.array([NormalDist().inv_cdf((index + 0.5) / _DRAWS) for index in range(_DRAWS)])
+
+
+@cache
+def _tail_weights() -> Floats:
+    """Weights on the lowest draws that read the 2.5% point off a local cubic, far steadier than one draw is."""
+    distances = _normal_scores()[: _DRAWS // 5] + _Z
+    kernel = np.exp(-((distances / _BANDWIDTH) ** 2) / 4)
+    weights: Floats = np.linalg.pinv(np.vander(distances, 4) * kernel[:, None])[-1] * kernel
+    return weights
+
+
+@cache
+def _standard_draws(size: int) -> Floats:
+    """[size, draws]: a Kronecker sequence with normal quantiles as margins, whitened to unit covariance."""
+    steps = np.array([1 / _DRAWS, (math.sqrt(5) - 1) / 2, *np.sqrt(_PRIMES)])[:size]
+    uniform = np.outer(steps, np.arange(_DRAWS) + 0.5) % 1
+    draws = _normal_scores()[uniform.argsort(axis=1).argsort(axis=1)]
+    return np.asarray(np.linalg.solve(np.linalg.cholesky(draws @ draws.T / _DRAWS), draws), dtype=np.float64)

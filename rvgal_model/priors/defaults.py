@@ -1,0 +1,148 @@
+"""Weakly informative priors scaled to a sample, in the manner of rstanarm."""
+
+import math
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from rvgal_model.columns import Floats
+from rvgal_model.design.matrix import ONE, Factor
+from rvgal_model.spec import ModelSpec
+
+WIDTH = 2.5  # a fixed effect's prior sd, in units of the linear predictor for one sd of its column
+
+_Normal = dict[str, float]
+
+
+def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A [prior] table for the coded rows `matrix` [n, width]. What is `given` wins, a whole kind at a time."""
+    design = spec.design
+    offset = np.zeros(len(matrix)) if design.offset is None else matrix[:, design.offset]
+    names = [name for name, index in zip(design.fixed_names, design.fixed, strict=True) if index != ONE]
+    predictors = matrix[:, [index for index in design.fixed if index != ONE]]
+    has_intercept = ONE in design.fixed
+    means = predictors.mean(axis=0) if has_intercept else np.zeros(len(names))
+    varying = np.ptp(predictors, axis=0) > 0 if has_intercept else predictors.any(axis=0)
+    centred = (predictors - means)[:, varying]
+
+    if spec.family == "gaussian":
+        response = matrix[:, 0] - offset
+        location = float(response.mean())
+        spread = float(response.std()) if np.ptp(response) else abs(location) or 1.0
+        effect = (_residual_sd(response - location * has_intercept, centred) or spread) / 2
+    else:
+        location, spread = _typical_predictor(spec, matrix, offset), 1.0
+        effect = 0.5 if spec.link == "log" else 1.0
+    # Without an intercept, the slopes must also reach the response's level.
+    width = WIDTH * (spread if has_intercept else math.hypot(spread, location))
+
+    spreads = np.where(predictors[0] != 0, np.abs(predictors[0]), 1.0)
+    spreads[varying] = _own_spreads(centred, cap_dummies=spec.family != "gaussian")
+    singles = {"Intercept": _normal(location, width)} if has_intercept else {}
+    singles |= {name: _normal(0.0, width / each) for name, each in zip(names, spreads.tolist(), strict=True)}
+    random = [normal for factor in design.factors for normal in _factor_priors(factor, matrix, effect)]
+    random_names = [each.unconstrained for each in spec.parameters if each.kind in ("log_scale", "off_diagonal")]
+    singles |= dict(zip(random_names, random, strict=True))
+
+    kinds = {each.unconstrained: each.kind for each in spec.parameters}
+    by_kind = {
+        "fixed": _normal(0.0, width),
+        "log_scale": _normal(math.log(effect), 1.0),
+        "off_diagonal": _normal(0.0, 2 * effect),
+        "log_sigma": _normal(math.log(effect), 2.0),
+    }
+    prior: dict[str, Any] = {kind: normal for kind, normal in by_kind.items() if kind in kinds.values()}
+    taken = {*given.get("names", ()), *given.get("parameters", ())}
+    singles = {
+        name: normal
+        for name, normal in singles.items()
+        if normal != by_kind[kinds[name]] and kinds[name] not in given and name not in taken
+    }
+    if has_intercept and "fixed" not in given and "Intercept" not in taken:
+        centres = zip(names, means.tolist(), spreads.tolist(), strict=True)
+        prior["center"] = {name: centre for name, mean, each in centres if (centre := rounded(mean, each))}
+    return prior | dict(given) | {"parameters": singles | given.get("parameters", {})}
+
+
+def rounded(value: float, spread: float, digits: int = 3) -> float:
+    """`value` to the place of the last of `digits` significant digits of `spread`."""
+    return round(value, digits - 1 - math.floor(math.log10(spread))) + 0.0
+
+
+def _normal(mean: float, sd: float) -> _Normal:
+    return {"mean": rounded(mean, sd), "sd": rounded(sd, sd)}
+
+
+def _typical_predictor(spec: ModelSpec, matrix: Floats, offset: Floats) -> float:
+    """The link of the overall mean, less the offset."""
+    events = float(matrix[:, 0].sum()) + 0.5
+    if spec.link == "log":
+        return math.log(events / float(np.exp(offset).sum()))
+    trials = len(matrix) if spec.design.trials is None else float(matrix[:, spec.design.trials].sum())
+    share = min(events / (trials + 1), 1 - 1e-12)
+    links = {
+        "logit": math.log(share / (1 - share)),
+        "probit": NormalDist().inv_cdf(share),
+        "cloglog": math.log(-math.log1p(-share)),
+    }
+    return links[spec.link] - float(offset.mean())
+
+
+def _root_mean_square(columns: Floats) -> Floats:
+    return np.asarray(np.maximum(np.sqrt(np.mean(columns**2, axis=0)), 1e-40))
+
+
+def _residual_sd(response: Floats, predictors: Floats) -> float:
+    """What least squares leaves for the random effects and the noise; 0 if it leaves nothing to go by."""
+    standard = predictors / _root_mean_square(predictors)
+    freedom = len(response) - predictors.shape[1] - 1
+    residuals = response - standard @ np.linalg.lstsq(standard, response, rcond=1e-10)[0]
+    unexplained = float(residuals @ residuals)
+    usable = freedom > 2 and np.ptp(response) and unexplained > 1e-20 * (response @ response)
+    return math.sqrt(unexplained / freedom) if usable else 0.0
+
+
+def _own_spreads(columns: Floats, *, cap_dummies: bool) -> Floats:
+    """How much each column [n, k] varies apart from the others.
+
+    A plain sd would make the priors of arm * year or year + I(year^2), whose columns are nearly collinear, far
+    tighter than the data. Exact duplicates keep their plain sd.
+    """
+    plain = _root_mean_square(columns)
+    standard = columns / plain
+    _, singular, axes = np.linalg.svd(standard / math.sqrt(len(columns)), full_matrices=False)
+    kept = singular > 1e-10
+    inverse = (axes[kept].T / singular[kept] ** 2) @ axes[kept]
+    inflation = np.maximum(np.diag(inverse), 1.0)
+    spreads: Floats = plain / np.sqrt(inflation)
+    for index, column in enumerate(columns.T if cap_dummies else ()):
+        # A rare dummy has a tiny sd, but its effect on a logit or a log rate is no larger for that.
+        if ((column == column.min()) | (column == column.max())).all():
+            largest_residual = np.abs(standard @ inverse[index]).max() / inflation[index] * plain[index]
+            spreads[index] = max(spreads[index], min(largest_residual, np.abs(column).max()))
+    return spreads
+
+
+def _factor_priors(factor: Factor, matrix: Floats, effect: float) -> list[_Normal]:
+    """One prior for each Cholesky entry, such that each term moves the linear predictor by about `effect`."""
+    sizes, spreads, distances = [], [], []
+    for index in factor.term_columns:
+        column = np.ones(1) if index == ONE else matrix[:, index]
+        two_valued = ((column == column.min()) | (column == column.max())).all()
+        size = float(np.abs(column).max() if two_valued else _root_mean_square(column)) or 1.0
+        spread = float(np.ptp(column) if two_valued else column.std()) or size
+        sizes.append(size)
+        spreads.append(spread)
+        distances.append(float(column.mean()) / spread)
+    priors = []
+    for row, other in factor.entries:
+        if row != other:
+            priors.append(_normal(0.0, 2 * effect / spreads[row]))
+            continue
+        # A random intercept is the effect at zero, where slopes on columns far from zero may have fanned out.
+        slopes = [below for below, at in factor.entries if at == row != below and factor.term_columns[row] == ONE]
+        fan = math.log(math.hypot(1.0, *(distances[slope] for slope in slopes))) / 2
+        priors.append(_normal(math.log(effect / sizes[row]) + fan, math.hypot(1.0, fan)))
+    return priors

@@ -1,0 +1,111 @@
+"""A model as a file for people: every setting, with a comment on what it does."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from rvgal_model.settings import FORMAT, LINKS
+from rvgal_model.spec import ModelSpec
+
+_OPTIONAL = {
+    "by": ("site", "Keep an independent posterior for each value of this column."),
+    "row_id": ("visit", "The column that names a row in its group, so that sending it again corrects it."),
+    "time": ("measured_at", "The column with each row's event time."),
+    "window": ("30d", "Drop rows older than this: a duration, or a number in the time column's units."),
+}
+_KINDS = {
+    "fixed": "each fixed effect",
+    "log_scale": "log of each diagonal entry of a random-effect Cholesky factor",
+    "off_diagonal": "its other entries, which make the correlations",
+    "log_sigma": "log of the residual sd",
+    "log_shape": "log of the shape, where variance = mean + mean^2 / shape",
+}
+_LIMITS = {
+    "kept_rows": "beyond this, the least recently touched groups freeze",
+    "group_rows": "rows in one group",
+    "posteriors": "values of the `by` column",
+    "levels": "effects of crossed factors: levels times terms",
+}
+_PAPER = {
+    "S": "draws of the parameters for each group",
+    "S_alpha": "draws of the random effect for each of those",
+    "n_damp": "how many of the first groups are damped",
+    "K": "steps for each damped group",
+    "seed": "the same seed and order give the same posterior",
+    "exact": "closed-form derivatives, for the gaussian family",
+}
+
+
+def commented_toml(spec: ModelSpec) -> str:
+    sections = [_model(spec), *_stream(spec), *_constants(spec), *_prior(spec)]
+    if spec.method == "paper" or spec.paper.model_fields_set:
+        sections.append(["[paper]", *(_line(key, getattr(spec.paper, key), why) for key, why in _PAPER.items())])
+    sections.append(["[limits]", *(_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items())])
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _model(spec: ModelSpec) -> list[str]:
+    lines = [
+        "# An rvgal model. The producer and every worker need the same file.",
+        _line("format", FORMAT),
+        _line("name", spec.name),
+        _line("formula", spec.formula),
+        _line("family", spec.family),
+        _line("link", spec.link, ", ".join(LINKS[spec.family]) if len(LINKS[spec.family]) > 1 else ""),
+        _line("method", spec.method, 'adaptive, or "paper" for the published one-pass algorithm'),
+    ]
+    if spec.design.crossed or spec.settings.unit:
+        lines.append(_line("unit", spec.design.unit.name, "the grouping factor that may have any number of levels"))
+    return lines
+
+
+def _stream(spec: ModelSpec) -> list[list[str]]:
+    lines = []
+    for key, (example, why) in _OPTIONAL.items():
+        value = getattr(spec.settings, key)
+        lines += [f"# {why}", f"# {_line(key, example)}" if value is None else _line(key, value)]
+    why = "# Publish each updated group's effect, and how surprising its new rows were."
+    return [[*lines, why, _line("publish_effects", spec.publish_effects)]]
+
+
+def _constants(spec: ModelSpec) -> list[list[str]]:
+    levels = "Every level that may ever arrive. The first is the reference (for a response, the failure)."
+    return [
+        *_table("levels", levels, spec.levels),
+        *_table("scaling", "The constants of scale() and center().", spec.settings.given().get("scaling", {})),
+    ]
+
+
+def _prior(spec: ModelSpec) -> list[list[str]]:
+    prior = spec.settings.prior.model_dump()
+    kinds = {parameter.kind for parameter in spec.parameters}
+    lines = ["# Normal priors on the unconstrained scale, in the units of the data.", "[prior]"]
+    lines += [_line(kind, prior[kind], why) for kind, why in _KINDS.items() if kind in kinds]
+    if prior["names"]:
+        lines.append("# One joint Gaussian for these parameters.")
+        lines += [_line("names", prior["names"]), _line("mean", prior["mean"]), "covariance = ["]
+        lines += [*(f"    {_value(row)}," for row in prior["covariance"]), "]"]
+    return [
+        lines,
+        *_table("prior.parameters", "Priors of single parameters, in place of those above.", prior["parameters"]),
+        *_table("prior.center", "The Intercept's prior is for the prediction at these values.", prior["center"]),
+    ]
+
+
+def _table(name: str, why: str, entries: Mapping[str, Any]) -> list[list[str]]:
+    return [[f"# {why}", f"[{name}]", *(_line(key, value) for key, value in entries.items())]] if entries else []
+
+
+def _line(key: str, value: Any, why: str = "") -> str:
+    spelt = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+    return f"{spelt} = {_value(value)}" + (f"  # {why}" if why else "")
+
+
+def _value(value: Any) -> str:
+    """TOML on one line, which tomli_w does not write for tables and arrays."""
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_line(key, each) for key, each in value.items())} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,1 @@
+"""File formats and frames, each reduced to blocks of cells."""

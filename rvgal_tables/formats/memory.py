@@ -1,0 +1,109 @@
+"""Frames, dicts and lists. pandas and polars are recognised by their methods, and never imported."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rvgal_model.errors import RvgalError
+from rvgal_tables.formats.header import Wanted
+from rvgal_tables.table import BLOCK_ROWS, Block, Cells, Table
+
+NAME = "The data"
+
+
+def memory_table(data: Any, wanted: Wanted) -> Table:
+    if isinstance(data, Sequence) and not isinstance(data, bytes):
+        return Table(NAME, "row", lambda: row_blocks(enumerate(data, 1), wanted, NAME, "row"), is_file=False)
+    columns = _columns(data, wanted)
+    lengths = {name: len(column) for name, column in columns.items() if _is_column(column)}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
+        raise RvgalError(f"The columns differ in length: {listed}. Give each one value a row.")
+    count = next(iter(lengths.values()), 1) if columns or isinstance(data, Mapping) else len(data)
+    cells = {name: as_cells(value, name) if name in lengths else [value] * count for name, value in columns.items()}
+
+    def blocks() -> Iterator[Block]:
+        for start in range(0, count, BLOCK_ROWS):
+            stop = min(start + BLOCK_ROWS, count)
+            yield Block({name: column[start:stop] for name, column in cells.items()}, np.arange(start + 1, stop + 1))
+
+    return Table(NAME, "row", blocks, is_file=False)
+
+
+def _columns(data: Any, wanted: Wanted) -> dict[str, Any]:
+    if isinstance(data, Mapping):
+        keys = list(data)
+    elif isinstance(data, pa.Table | pa.RecordBatch):
+        keys = data.column_names
+    elif hasattr(data, "iloc") and hasattr(data, "columns"):
+        if any(name is not None and name not in data.columns for name in data.index.names):
+            data = data.reset_index(allow_duplicates=True)
+        keys = list(data.columns)
+    elif hasattr(data, "get_column"):
+        keys = data.columns
+    else:
+        raise RvgalError(
+            f"Cannot read rows from a {type(data).__name__}. Give a path, a pandas or polars DataFrame, "
+            "an Arrow table, a dict of columns, a list of dicts or one dict."
+        )
+    return {name: data[keys[index]] for name, index in wanted.locate(list(map(str, keys)), NAME).items()}
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping) and getattr(value, "ndim", 1) > 0
+
+
+def as_cells(column: Any, name: str) -> Cells:
+    if getattr(column, "ndim", 1) > 1:
+        raise RvgalError(f"Column {name!r} has {column.ndim} dimensions. Give one value a row.")
+    if isinstance(column, np.ma.MaskedArray):
+        return column.tolist()
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
+        return np.asarray(column)
+    if hasattr(column, "to_arrow"):
+        column = column.to_arrow()
+    elif dtype is not None:
+        try:
+            column = pa.array(column, from_pandas=True)
+        except (pa.ArrowException, OverflowError):  # values of mixed types
+            absent = column.isna() if hasattr(column, "isna") else [False] * len(column)
+            return [None if gone else value for value, gone in zip(column.tolist(), absent, strict=True)]
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if not isinstance(column, pa.Array):
+        return list(column)
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
+
+
+def row_blocks(rows: Iterable[tuple[int, Any]], wanted: Wanted, source: str, place: str) -> Iterator[Block]:
+    """Numbered dicts, one a row. A key that only some of them lack is a missing value."""
+    remaining = iter(rows)
+    seen: set[str] = set()
+    while True:
+        cells: dict[str, list[Any]] = {name: [] for name in wanted.names}
+        places = []
+        keys: list[Any] | None = None
+        found: dict[str, Any] = {}
+        for number, row in islice(remaining, BLOCK_ROWS):
+            if not isinstance(row, Mapping):
+                raise RvgalError(
+                    f"{source}, {place} {number} is a {type(row).__name__}. Each row must map column names to values."
+                )
+            if keys != (keys := list(row)):
+                found = {name: keys[at] for name, at in wanted.find(list(map(str, keys)), source).items()}
+                seen.update(found)
+            for name, column in cells.items():
+                column.append(row[found[name]] if name in found else None)
+            places.append(number)
+        if keys is None:
+            return
+        for name in wanted.required:
+            if name not in seen:
+                raise wanted.absent(name, list(map(str, keys)), source)
+        yield Block(cells, np.array(places, dtype=np.int64))

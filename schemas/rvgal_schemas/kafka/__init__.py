@@ -1,0 +1,1 @@
+"""How to reach Kafka and a schema registry."""

@@ -1,0 +1,115 @@
+"""Reading a topic from its start to the end that it had when the read began."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import Any
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
+from rvgal_schemas.kafka.client_errors import request_failure
+from rvgal_schemas.kafka.topics import require_topics_with
+
+# Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
+PATIENCE_SECONDS = 90.0
+
+_LEADER_MOVING = (
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError._TRANSPORT,
+)
+
+
+def end_offsets(settings: KafkaSettings, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    """High watermarks. The last stable offset would hide committed records behind another's open transaction."""
+    return end_offsets_with(connected_admin(settings), topic, partitions)
+
+
+def end_offsets_with(admin: AdminClient, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    """As `end_offsets`, on a connection that is already open."""
+    latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+    request = {TopicPartition(topic, partition): latest for partition in partitions}
+    if not request:
+        return {}
+    deadline = time.monotonic() + REQUEST_SECONDS
+    while True:
+        try:
+            answers = admin.list_offsets(
+                request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=REQUEST_SECONDS
+            )
+            return {place.partition: answer.result().offset for place, answer in answers.items()}
+        except KafkaException as error:
+            if error.args[0].code() not in _LEADER_MOVING or time.monotonic() > deadline:
+                raise request_failure(f"Cannot find the end of {topic}", error) from None
+        time.sleep(0.1)
+
+
+def read_to_end(
+    settings: KafkaSettings, topic: str, partitions: Iterable[int] | None = None, *, patience: float = PATIENCE_SECONDS
+) -> Iterator[Message]:
+    """Yield the committed records, tombstones included, in order within each partition.
+
+    Gives up after `patience` seconds without progress. Joins no group and commits nothing.
+    """
+    admin = connected_admin(settings)
+    count = require_topics_with(admin, settings, topic)[topic]
+    wanted = list(range(count) if partitions is None else partitions)
+    if absent := [partition for partition in wanted if partition not in range(count)]:
+        raise RvgalError(f"{topic} has no partition {absent[0]}; it has {count}. Was it deleted and created again?")
+    ends = end_offsets_with(admin, topic, wanted)
+    unread = {partition: end for partition, end in ends.items() if end > 0}
+    if not unread:
+        return
+    with closing(Consumer(reader_config(settings, fetch_wait_max_ms=10))) as consumer:
+        consumer.list_topics(topic, timeout=REQUEST_SECONDS)  # with its leaders unknown, an assignment backs off
+        consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in unread])
+        deadline = time.monotonic() + patience
+        while unread:
+            message = consumer.poll(0.1)
+            if message is None:
+                if time.monotonic() > deadline:
+                    raise _stalled(topic, unread, patience)
+                continue
+            error, partition, offset = message.error(), message.partition(), message.offset()
+            if error and error.code() != KafkaError._PARTITION_EOF:
+                if error.code() in _LEADER_MOVING:
+                    continue
+                raise RvgalError(f"Cannot read {topic}. {describe_error(error)}")
+            if partition is None or offset is None or partition not in unread:
+                continue
+            if not error and offset < unread[partition]:
+                yield message
+            # The last offset can be a marker, aborted or compacted away; the end-of-partition event passes those.
+            if (offset if error else offset + 1) >= unread[partition]:
+                del unread[partition]
+            deadline = time.monotonic() + patience
+
+
+def reader_config(settings: KafkaSettings, **fixed: Any) -> dict[str, Any]:
+    """For a consumer that is told its partitions and joins no group. `fixed` has `_` for `.` in its names."""
+    prompt = {"fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10, "fetch.error.backoff.ms": 50}
+    config = settings.consumer_config({"group.id": f"{settings.topic_prefix}.readers", **prompt})
+    config.pop("group.instance.id", None)  # it names a worker in its group
+    config.update({"enable.partition.eof": True, "auto.offset.reset": "earliest"})
+    config.update({name.replace("_", "."): value for name, value in fixed.items()})
+    return config
+
+
+def _stalled(topic: str, unread: dict[int, int], patience: float) -> RvgalError:
+    return RvgalError(
+        f"Reading {topic} made no progress for {patience:g} s in partition {', '.join(map(str, sorted(unread)))}. "
+        "Either a producer holds a transaction open there or the partition's leader is down. Try again once the "
+        "transaction has timed out; `kafka-transactions.sh find-hanging` finds one that never will."
+    )

@@ -1,0 +1,1 @@
+"""The Avro records and their keys. Nothing here needs a Kafka client."""
