@@ -11,7 +11,8 @@ from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.spec import ModelSpec, parse_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
-from rvgal_schemas.records.checkpoints import history_key, model_key, read_stored
+from rvgal_schemas.records.checkpoints import SHARE, Share, read_stored
+from rvgal_schemas.records.keys import HistoryKey, ModelKey, PosteriorKey, ShareKey, parse_key
 from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, Point
 
 
@@ -62,8 +63,8 @@ class Published:
 
     def __init__(self, kafka: KafkaSettings) -> None:
         self.kafka, self.topic = kafka, kafka.topics.posteriors
-        values = {message.key(): message.value() for message in read_to_end(kafka, self.topic, [0])}
-        self.latest = {key.decode(errors="replace"): value for key, value in values.items() if key and value}
+        values = {parse_key(message.key()): message.value() for message in read_to_end(kafka, self.topic, [0])}
+        self.latest = {key: value for key, value in values.items() if key and value}
 
     def follow(self, seconds: float = 0.5) -> Iterator[None]:
         """Keep up with the topic for ever, pausing this often."""
@@ -77,10 +78,10 @@ class Published:
                 yield
 
     def names(self) -> list[str]:
-        return sorted(key.removeprefix("model/") for key in self.latest if key.startswith("model/"))
+        return sorted(key.model for key in self.latest if isinstance(key, ModelKey))
 
     def spec(self, name: str) -> ModelSpec:
-        if (key := model_key(name)) not in self.latest:
+        if (key := ModelKey(name)) not in self.latest:
             raise NotPublished(
                 f"{self.topic} holds no posterior of {name!r}.{suggest(name, self.names())} "
                 "One appears once `rvgal worker` has read some of its rows."
@@ -90,12 +91,16 @@ class Published:
     def summaries(self, name: str) -> list[Summary]:
         """One for each value of `by`, in order."""
         spec = self.spec(name)
-        keys = sorted(key for key in self.latest if key.startswith(f"posterior/{name}/"))
+        keys = sorted((key for key in self.latest if isinstance(key, PosteriorKey) and key.model == name), key=str)
         records = [read_stored(POSTERIOR, key, self.latest[key]) for key in keys]
         return [Summary(spec, record, self.history(spec, record["by"])) for record in records]
 
+    def shares(self, name: str) -> list[Share]:
+        keys = (key for key in self.latest if isinstance(key, ShareKey) and key.model == name)
+        return [read_stored(SHARE, key, self.latest[key]) for key in keys]
+
     def history(self, spec: ModelSpec, by: str) -> list[Point]:
-        if (key := history_key(spec.name, by)) not in self.latest:
+        if (key := HistoryKey(spec.name, by)) not in self.latest:
             return []
         history = read_stored(HISTORY, key, self.latest[key])
         return history["points"] if history["fingerprint"] == spec.fingerprint else []

@@ -29,7 +29,6 @@ from rvgal_model.spec import ModelSpec, load_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import require_topics
-from rvgal_schemas.records.checkpoints import SHARE, read_stored
 from rvgal_schemas.records.outputs import Point
 from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
 from rvgal_tables.options import DEFAULT_OPTIONS
@@ -72,8 +71,7 @@ class Model:
         published, topic = Published(kafka), kafka.topics.groups
         model = cls(published.spec(name), device=device)
         model._live = live = LiveModel(model._spec, require_device(device), owned=())
-        keys = [key for key in published.latest if key.startswith("share/") and key.split("/")[2] == name]
-        fold_shares(live, [read_stored(SHARE, key, published.latest[key]) for key in keys])
+        fold_shares(live, published.shares(name))
         loader, messages = RowLoader({name: live}), read_to_end(kafka, topic)
         while part := list(islice(messages, 20_000)):
             loader.load(part)

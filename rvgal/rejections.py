@@ -4,6 +4,7 @@ from rvgal_producer.delivery import Delivery
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.records.checkpoints import read_stored
+from rvgal_schemas.records.keys import rejected_key
 from rvgal_schemas.records.outputs import REJECTED, Rejected
 
 
@@ -29,6 +30,6 @@ def replay_all(kafka: KafkaSettings, records: list[Rejected]) -> int:
         delivery.put(kafka.topics.observations, record["key"], record["value"], partition=record["partition"])
     delivery.flush()
     for record in whole:
-        delivery.put(kafka.topics.rejected, f"{record['partition']}/{record['offset']}".encode(), None, partition=0)
+        delivery.put(kafka.topics.rejected, rejected_key(record["partition"], record["offset"]), None, partition=0)
     delivery.flush()
     return len(whole)

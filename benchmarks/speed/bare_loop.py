@@ -9,7 +9,8 @@ from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.storage import transaction
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import reader_config
-from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, Progress, progress_key
+from rvgal_schemas.records.checkpoints import PROGRESS, Progress
+from rvgal_schemas.records.keys import ProgressKey
 from rvgal_schemas.records.observation import OBSERVATION
 
 
@@ -34,8 +35,8 @@ def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
                 producer.produce(topics.groups, value, message.key(), partition)
                 positions[partition] = (message.offset() or 0) + 1
             for partition, offset in positions.items():
-                progress = Progress(format=FORMAT, next_offset=offset, partitions=0, consumer_group="")
-                producer.produce(topics.posteriors, PROGRESS.encode(progress), progress_key(partition).encode(), 0)
+                progress = Progress(format=PROGRESS.format, next_offset=offset, partitions=0, consumer_group="")
+                producer.produce(topics.posteriors, PROGRESS.encode(progress), ProgressKey(partition).encode(), 0)
             offsets = [TopicPartition(topics.observations, *position) for position in positions.items()]
             producer.send_offsets_to_transaction(offsets, consumer.consumer_group_metadata())
             producer.commit_transaction()

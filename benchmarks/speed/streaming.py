@@ -19,8 +19,8 @@ from rvgal_model.spec import ModelSpec
 from rvgal_producer.delivery import Delivery
 from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
 from rvgal_schemas.kafka.topics import DEFAULT_PARTITIONS, create_topics
-from rvgal_schemas.records.keys import observation_key
 from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_schemas.records.partitioning import observation_key
 
 SPEC = data.logistic_model()
 Records = list[tuple[bytes, bytes]]

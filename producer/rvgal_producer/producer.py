@@ -18,12 +18,13 @@ from rvgal_producer import records
 from rvgal_producer.delivery import Delivery
 from rvgal_producer.digests import RowDigest
 from rvgal_producer.progress import counted
-from rvgal_producer.sources import SOURCE, Candidate, Source, identify, load_sources, records_sent, source_key
+from rvgal_producer.sources import SOURCE, Candidate, Source, identify, load_sources, records_sent
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import observation_encoder
 from rvgal_schemas.kafka.topics import require_topics
-from rvgal_schemas.records.keys import observation_key
+from rvgal_schemas.records.keys import source_key
 from rvgal_schemas.records.observation import Observation
+from rvgal_schemas.records.partitioning import observation_key
 from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, read_rows, rereadable
 from rvgal_tables.formats.files import Spooled
 from rvgal_tables.options import DEFAULT_OPTIONS

@@ -17,6 +17,7 @@ from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder
 from rvgal_schemas.records.framing import Codec, UnreadableRecord
+from rvgal_schemas.records.keys import source_key
 from rvgal_schemas.records.observation import OBSERVATION
 from rvgal_tables import DataWarning
 
@@ -40,10 +41,6 @@ class Source(TypedDict):
 
 
 SOURCE = Codec[Source]("source.v1")
-
-
-def source_key(model: str, name: str) -> bytes:
-    return f"{model}/{name}".encode()
 
 
 def load_sources(kafka: KafkaSettings, model: str) -> dict[str, Source]:

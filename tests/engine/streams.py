@@ -13,7 +13,8 @@ from rvgal_engine.results.summary import summarise
 from rvgal_engine.rows.coding import code_observations
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_model.spec import build_model
-from rvgal_schemas.records.checkpoints import SHARE, rows_key
+from rvgal_schemas.records.checkpoints import SHARE
+from rvgal_schemas.records.keys import RowsKey
 
 CPU = torch.device("cpu")
 
@@ -91,5 +92,5 @@ def counts(groups, rows, seed=0, slope=0.4):
 
 
 def stored(partition, name, record_hash, value):
-    key = rows_key("m", name, record_hash).encode()
+    key = RowsKey("m", record_hash, name).encode()
     return SimpleNamespace(key=lambda: key, value=lambda: value, partition=lambda: partition)

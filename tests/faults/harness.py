@@ -15,7 +15,8 @@ from rvgal.rejections import outstanding
 from rvgal_schemas.kafka.client_errors import Unreachable
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.kafka.topics import create_topics
-from rvgal_schemas.records.checkpoints import PROGRESS, progress_key
+from rvgal_schemas.records.checkpoints import PROGRESS
+from rvgal_schemas.records.keys import ProgressKey
 from rvgal_schemas.records.observation import OBSERVATION
 from tests.faults import traps
 from tests.faults.load import SPEC, Load
@@ -155,7 +156,7 @@ class Round:
 
     def _committed(self):
         latest = {each.key().decode(): each.value() for each in read_to_end(self.kafka, self.kafka.topics.posteriors)}
-        stored = {each: latest.get(progress_key(each)) for each in range(PARTITIONS)}
+        stored = {each: latest.get(str(ProgressKey(each))) for each in range(PARTITIONS)}
         return {each: PROGRESS.decode(value)["next_offset"] if value else 0 for each, value in stored.items()}
 
     def verify(self):

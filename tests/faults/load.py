@@ -7,8 +7,8 @@ from threading import Event, Thread
 import numpy as np
 from confluent_kafka import Producer
 
-from rvgal_schemas.records.keys import observation_key
 from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_schemas.records.partitioning import observation_key
 from tests.engine.streams import record, spec_of
 
 SPEC = spec_of()

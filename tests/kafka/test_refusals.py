@@ -10,7 +10,7 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.kafka.topics import require_topics
-from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, SHARE
+from rvgal_schemas.records.checkpoints import PROGRESS, SHARE
 from tests.engine.streams import counts, records_of, spec_of
 from tests.support import wait_until
 from tests.support.workers import (
@@ -141,7 +141,7 @@ def test_state_that_is_newer_damaged_or_missing(kafka, stored):
     latest = {message.key(): message.value() for message in read_to_end(kafka, topic)}
     share, progress = latest[b"share/0/m/"], latest[b"progress/0"]
     for key, value, refusal in [
-        (b"share/0/m/", SHARE.encode(SHARE.decode(share) | {"format": FORMAT + 1}), r"newer format.*Upgrade"),
+        (b"share/0/m/", SHARE.encode(SHARE.decode(share) | {"format": SHARE.format + 1}), r"newer format.*Upgrade"),
         (b"progress/0", PROGRESS.header[:2] + bytes(8) + progress[10:], r"newer format.*Upgrade"),
         (b"share/0/m/", share[:-9], r"damaged.*backup"),
         (b"share/0/m/", None, r"its checkpoint counts 0.*has been deleted"),
@@ -168,7 +168,7 @@ def test_a_second_consumer_group_gives_way_to_the_first(kafka, stored):
 
 def test_a_second_consumer_group_that_slipped_in_is_noticed(kafka, stored, monkeypatch):
     monkeypatch.setattr("rvgal_consumer.worker.UPKEEP_SECONDS", 0.2)
-    progress = {"format": FORMAT, "next_offset": 99, "partitions": 3, "consumer_group": "rival"}
+    progress = {"format": PROGRESS.format, "next_offset": 99, "partitions": 3, "consumer_group": "rival"}
     with pytest.raises(RvgalError, match="'rival' are keeping the state"), WorkerThread(kafka, SPEC) as thread:
         wait_until(lambda: thread.metric("commits_total"), "it has committed")
         write_state(kafka, kafka.topics.posteriors, b"progress/0", PROGRESS.encode(progress))

@@ -13,8 +13,8 @@ from rvgal_producer.producer import Producer
 from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import create_topics
-from rvgal_schemas.records.keys import partition_for
 from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION
+from rvgal_schemas.records.partitioning import partition_for
 from rvgal_tables import DataWarning
 from tests.support.producing import landed, live_rows, model, write_rows
 

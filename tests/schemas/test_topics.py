@@ -8,7 +8,7 @@ from kafka.partitioner.default import murmur2
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import check_state_topics, create_topics, require_topics
-from rvgal_schemas.records.keys import partition_for
+from rvgal_schemas.records.partitioning import partition_for
 from tests.support import run_rvgal, wait_until
 
 

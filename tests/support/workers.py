@@ -17,8 +17,8 @@ import rvgal
 from rvgal.live import NotPublished, read_posterior
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
-from rvgal_schemas.records.keys import observation_key
 from rvgal_schemas.records.observation import OBSERVATION
+from rvgal_schemas.records.partitioning import observation_key
 from tests.faults import traps
 from tests.support.cases import gap
 from tests.support.tools import environment, wait_until

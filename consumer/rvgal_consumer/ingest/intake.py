@@ -18,11 +18,12 @@ from rvgal_model.labels import MAX_NAME_CHARACTERS
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder, RegistryUnavailable
 from rvgal_schemas.records.bulk import decode_all
-from rvgal_schemas.records.checkpoints import FORMAT, FROZEN, frozen_key, rows_key
+from rvgal_schemas.records.checkpoints import FROZEN
 from rvgal_schemas.records.framing import UnreadableRecord
-from rvgal_schemas.records.keys import home_partition
+from rvgal_schemas.records.keys import FrozenKey, RowsKey, effect_key, rejected_key
 from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION, Observation
 from rvgal_schemas.records.outputs import GROUP_UPDATE, REJECTED, Rejected
+from rvgal_schemas.records.partitioning import home_partition
 
 HASHES_A_RECORD = 100_000
 LONGEST_REJECTED_PART = 3_500_000  # a key and a value of this size fit the rejected topic's limit
@@ -114,7 +115,7 @@ class Intake:
         arrivals = Arrivals(model, batch) if model.spec.publish_effects else None
         outcome = model.apply(batch)
         work.writes += [
-            (topic, values[record], rows_key(name, group, record_hash).encode(), partitions[record])
+            (topic, values[record], RowsKey(name, record_hash, group).encode(), partitions[record])
             for record, group, record_hash in outcome.kept
         ]
         self.note_removals(name, outcome, work)
@@ -131,17 +132,17 @@ class Intake:
     def note_removals(self, name: str, outcome: Outcome, work: Work) -> None:
         topic = self._topics.groups
         for partition, group, record_hash in outcome.dropped:
-            work.writes.append((topic, None, rows_key(name, group, record_hash).encode(), partition))
+            work.writes.append((topic, None, RowsKey(name, record_hash, group).encode(), partition))
         for partition, hashes in outcome.frozen:
             for first in range(0, len(hashes), HASHES_A_RECORD):
                 part = hashes[first : first + HASHES_A_RECORD].astype("<u8").tobytes()
-                value = FROZEN.encode({"format": FORMAT, "hashes": part})
-                work.writes.append((topic, value, frozen_key(name, uuid4().hex).encode(), partition))
+                value = FROZEN.encode({"format": FROZEN.format, "hashes": part})
+                work.writes.append((topic, value, FrozenKey(name, uuid4().hex).encode(), partition))
 
     def note_effects(self, work: Work) -> None:
         for arrivals, accepted in work.arrivals:
             for partition, update in arrivals.updates(accepted):
-                key = f"{update['model']}/{update['by']}/{update['group']}".encode()
+                key = effect_key(update["model"], update["by"], update["group"])
                 work.writes.append((self._topics.effects, GROUP_UPDATE.encode(update), key, partition))
 
     def _reject(self, work: Work, message: Message, model: str, rejection: Rejection) -> None:
@@ -158,6 +159,6 @@ class Intake:
             value=value and value[:LONGEST_REJECTED_PART],
             truncated=max(len(key or b""), len(value or b"")) > LONGEST_REJECTED_PART,
         )
-        origin = f"{record['partition']}/{record['offset']}".encode()
+        origin = rejected_key(record["partition"], record["offset"])
         work.writes.append((self._topics.rejected, REJECTED.encode(record), origin, 0))
         work.rejected.append((rejection.reason, record["partition"], record["offset"]))

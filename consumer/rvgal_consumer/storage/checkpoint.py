@@ -10,10 +10,10 @@ from rvgal_engine.results.summary import digest, extend_history, is_stuck, summa
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
-from rvgal_schemas.records import checkpoints as stored
-from rvgal_schemas.records.checkpoints import FORMAT, PROGRESS, SHARE, Progress, read_stored
-from rvgal_schemas.records.keys import home_partition
+from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, Progress, read_stored
+from rvgal_schemas.records.keys import HistoryKey, Key, ModelKey, PosteriorKey, ProgressKey, ShareKey
 from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
+from rvgal_schemas.records.partitioning import home_partition
 
 
 class Checkpointer:
@@ -21,7 +21,7 @@ class Checkpointer:
 
     def __init__(self, kafka: KafkaSettings, partition_count: int, checkpoints: Checkpoints) -> None:
         self._kafka, self._partition_count, self._checkpoints = kafka, partition_count, checkpoints
-        self._histories: dict[str, list[Point]] = {}
+        self._histories: dict[Key, list[Point]] = {}
         self._homes: dict[tuple[str, str], int] = {}
         self._announced: set[str] = set()
 
@@ -38,41 +38,41 @@ class Checkpointer:
     def writes(
         self, models: Mapping[str, LiveModel], positions: Mapping[int, Position]
     ) -> tuple[list[Write], list[Posterior]]:
-        records, published = list[tuple[str, bytes]](), list[Posterior]()
+        records, published = list[tuple[Key, bytes]](), list[Posterior]()
         for model in models.values():
             records += self._model_records(model, published)
         for partition, position in positions.items():
             if position.next_offset != position.saved:
                 progress = Progress(
-                    format=FORMAT,
+                    format=PROGRESS.format,
                     next_offset=position.next_offset,
                     partitions=self._partition_count,
                     consumer_group=self._kafka.consumer_group,
                 )
-                records.append((stored.progress_key(partition), PROGRESS.encode(progress)))
+                records.append((ProgressKey(partition), PROGRESS.encode(progress)))
         return [(self._kafka.topics.posteriors, value, key.encode(), 0) for key, value in records], published
 
-    def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[str, bytes]]:
+    def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[Key, bytes]]:
         posteriors, spec = model.posteriors, model.spec
         posteriors.refresh()
         for share in export_shares(posteriors, sorted(posteriors.unsaved)) if posteriors.unsaved else ():
-            yield stored.share_key(share["partition"], spec.name, share["by"]), SHARE.encode(share)
+            yield ShareKey(share["partition"], spec.name, share["by"]), SHARE.encode(share)
         for index in sorted(posteriors.changed):
             by = posteriors.shards[posteriors.shards_of[index][0]].by
             if self.home(spec.name, by) not in model.owned:
                 continue
             if spec.name not in self._announced:
                 self._announced.add(spec.name)
-                yield stored.model_key(spec.name), MODEL_FILE.encode({"format": FORMAT, "text": spec.to_toml()})
+                yield ModelKey(spec.name), MODEL_FILE.encode({"format": MODEL_FILE.format, "text": spec.to_toml()})
             published.append(summarise(posteriors, index))
-            yield stored.posterior_key(spec.name, by), POSTERIOR.encode(published[-1])
-            key = stored.history_key(spec.name, by)
+            yield PosteriorKey(spec.name, by), POSTERIOR.encode(published[-1])
+            key = HistoryKey(spec.name, by)
             if extend_history(points := self._history(key, spec.fingerprint), posteriors, index):
-                yield key, HISTORY.encode(History(format=FORMAT, fingerprint=spec.fingerprint, points=points))
+                yield key, HISTORY.encode(History(format=HISTORY.format, fingerprint=spec.fingerprint, points=points))
         posteriors.unsaved.clear()
         posteriors.changed.clear()
 
-    def _history(self, key: str, fingerprint: str) -> list[Point]:
+    def _history(self, key: Key, fingerprint: str) -> list[Point]:
         if key not in self._histories:
             value = self._checkpoints.latest.get(key)
             history = read_stored(HISTORY, key, value) if value else None
@@ -96,7 +96,7 @@ class Checkpointer:
                 return False
         for name, model in models.items():
             for by, index in model.posteriors.index.items():
-                key = stored.posterior_key(name, by)
+                key = PosteriorKey(name, by)
                 if key not in self._checkpoints.latest:
                     return False
                 summary = read_stored(POSTERIOR, key, self._checkpoints.latest[key])

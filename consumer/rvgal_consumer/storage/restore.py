@@ -25,10 +25,9 @@ WAIT_SECONDS = 0.02
 def fold_fresh_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints) -> list[Share]:
     """Fold in what other partitions have committed since the last call, and return it."""
     shares: dict[str, list[Share]] = {name: [] for name in models}
-    for key in sorted(checkpoints.fresh):
-        _, partition, name, _ = key.split("/", 3)
-        if name in models and int(partition) not in models[name].owned:
-            shares[name].append(read_stored(SHARE, key, checkpoints.latest[key]))
+    for key in sorted(checkpoints.fresh, key=str):
+        if key.model in models and key.partition not in models[key.model].owned:
+            shares[key.model].append(read_stored(SHARE, key, checkpoints.latest[key]))
     checkpoints.fresh.clear()
     for name, own in shares.items():
         fold_shares(models[name], own)
@@ -62,7 +61,7 @@ def restore(
         if progress and group_offsets[partition] != progress["next_offset"]:
             log.warning("the group's offset was reset or has expired; using the stored one", partition=partition)
     checkpoints.refresh_shares()
-    for name in sorted({key.split("/")[2] for key in checkpoints.fresh} - models.keys()):
+    for name in sorted({key.model for key in checkpoints.fresh} - models.keys()):
         log.warning("state is stored for a model that this worker has no file for", model=name)
     rebuilt = set()
     for share in fold_fresh_shares(models, checkpoints):

@@ -7,7 +7,8 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, Top
 from rvgal_consumer.ops.failures import note_consumer_error
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings
 from rvgal_schemas.kafka.log_reader import reader_config
-from rvgal_schemas.records.checkpoints import PROGRESS, Progress, progress_key, read_stored
+from rvgal_schemas.records.checkpoints import PROGRESS, Progress, read_stored
+from rvgal_schemas.records.keys import Key, ProgressKey, ShareKey, parse_key
 
 RECORDS_AT_ONCE = 20_000
 
@@ -46,24 +47,26 @@ class Checkpoints(LogReader):
 
     def __init__(self, kafka: KafkaSettings) -> None:
         super().__init__(kafka, kafka.topics.posteriors, [0])
-        self.latest: dict[str, bytes] = {}
-        self.fresh: set[str] = set()
+        self.latest: dict[Key, bytes] = {}
+        self.fresh: set[ShareKey] = set()
 
     def follow(self, timeout: float = 0) -> None:
         for message in self.poll(timeout):
-            key, value = (message.key() or b"").decode(errors="replace"), message.value()
+            if (key := parse_key(message.key())) is None:
+                continue
+            value = message.value()
             if value is None:
                 self.latest.pop(key, None)
                 self.fresh.discard(key)
                 continue
             self.latest[key] = value
-            if key.startswith("share/"):
+            if isinstance(key, ShareKey):
                 self.fresh.add(key)
 
     def refresh_shares(self) -> None:
         """Have every share folded again."""
-        self.fresh = {key for key in self.latest if key.startswith("share/")}
+        self.fresh = {key for key in self.latest if isinstance(key, ShareKey)}
 
     def progress(self, partition: int) -> Progress | None:
-        key = progress_key(partition)
+        key = ProgressKey(partition)
         return read_stored(PROGRESS, key, self.latest[key]) if key in self.latest else None

@@ -14,6 +14,7 @@ from rvgal_engine.snapshot.shares import take_over
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import FROZEN, read_stored
+from rvgal_schemas.records.keys import FrozenKey, RowsKey, parse_key
 from rvgal_schemas.records.observation import OBSERVATION, Observation
 
 
@@ -23,27 +24,23 @@ class RowLoader:
         self.records = 0
         self._level_names: dict[str, dict[str, dict[float, str]]] = {name: defaultdict(dict) for name in models}
         # Under a changed model file a record may not fit, which matters only if nothing later replaces it.
-        self._unfit: dict[str, str] = {}
+        self._unfit: dict[RowsKey, str] = {}
 
     def load(self, messages: Iterable[Message]) -> None:
-        found: dict[str, list[tuple[str, bytes, int, int]]] = {name: [] for name in self.models}
+        found: dict[str, list[tuple[RowsKey, bytes, int, int]]] = {name: [] for name in self.models}
         for message in messages:
             self.records += 1
-            key = (message.key() or b"").decode(errors="replace")
-            parts = key.split("/", 3)
-            if len(parts) < 3 or parts[1] not in found:
-                continue
-            value, partition = message.value(), message.partition() or 0
-            if parts[0] == "rows":
-                found[parts[1]].append((key, value or b"", partition, int(parts[2], 16)))
-            elif parts[0] == "frozen" and value:
+            key, value, partition = parse_key(message.key()), message.value(), message.partition() or 0
+            if isinstance(key, RowsKey) and key.model in found:
+                found[key.model].append((key, value or b"", partition, key.record_hash))
+            elif isinstance(key, FrozenKey) and key.model in found and value:
                 hashes = np.frombuffer(read_stored(FROZEN, key, value)["hashes"], "<u8")
-                self.models[parts[1]].ledger.add(hashes, partition)
+                self.models[key.model].ledger.add(hashes, partition)
         for name, entries in found.items():
             if entries:
                 self._load_rows(self.models[name], entries)
 
-    def _load_rows(self, model: LiveModel, entries: list[tuple[str, bytes, int, int]]) -> None:
+    def _load_rows(self, model: LiveModel, entries: list[tuple[RowsKey, bytes, int, int]]) -> None:
         keys, values, partitions, ids = zip(*entries, strict=True)
         decoded = iter(decode_all([value for value in values if value]))
         records = []
@@ -69,7 +66,6 @@ class RowLoader:
             take_over(model, partitions, self._level_names[name], exact=exact)
 
 
-def _withdrawal(key: str) -> Observation:
-    _, model, _, name = key.split("/", 3)
-    by, group = split_name(name)
-    return Observation(model=model, by=by, group=group, id="-", action="FORGET_RECORD", numbers={}, labels={})
+def _withdrawal(key: RowsKey) -> Observation:
+    by, group = split_name(key.group)
+    return Observation(model=key.model, by=by, group=group, id="-", action="FORGET_RECORD", numbers={}, labels={})

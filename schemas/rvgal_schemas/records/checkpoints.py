@@ -1,4 +1,4 @@
-"""The records in which workers keep their state, and the keys of the two compacted topics."""
+"""The records in which workers keep their state."""
 
 from typing import Any, TypedDict
 
@@ -41,46 +41,16 @@ PROGRESS = Codec[Progress]("progress.v1")
 FROZEN = Codec[Frozen]("frozen.v1")
 
 
-def read_stored(codec: Codec[Record], name: str, value: bytes) -> Record:
+def read_stored(codec: Codec[Record], name: object, value: bytes) -> Record:
     """Decode stored state. Unlike input, it cannot be set aside, so what cannot be read is refused."""
-    newer = RvgalError(f"The stored record {name!r} is in a newer format than this rvgal reads. Upgrade rvgal.")
     try:
-        record = codec.decode(value)
+        return codec.decode(value)
     except UnknownSchema:
-        raise newer from None
+        raise RvgalError(
+            f"The stored record {str(name)!r} is in a newer format than this rvgal reads. Upgrade rvgal."
+        ) from None
     except UnreadableRecord as error:
         raise RvgalError(
-            f"The stored record {name!r} is damaged. {error} Only rvgal may write its state: restore it from a "
+            f"The stored record {str(name)!r} is damaged. {error} Only rvgal may write its state: restore it from a "
             "backup, or produce the data again under a new --topic-prefix."
         ) from None
-    if record.get("format", FORMAT) > FORMAT:
-        raise newer
-    return record
-
-
-def posterior_key(model: str, by: str) -> str:
-    return f"posterior/{model}/{by}"
-
-
-def history_key(model: str, by: str) -> str:
-    return f"history/{model}/{by}"
-
-
-def model_key(model: str) -> str:
-    return f"model/{model}"
-
-
-def share_key(partition: int, model: str, by: str) -> str:
-    return f"share/{partition}/{model}/{by}"
-
-
-def progress_key(partition: int) -> str:
-    return f"progress/{partition}"
-
-
-def rows_key(model: str, group_name: str, record_hash: int) -> str:
-    return f"rows/{model}/{record_hash:016x}/{group_name}"
-
-
-def frozen_key(model: str, unique: str) -> str:
-    return f"frozen/{model}/{unique}"
