@@ -6,12 +6,9 @@ from io import StringIO
 
 from rich import box
 from rich.cells import cell_len
-from rich.console import Console, Group, RenderableType
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
-
-from rvgal.summary import Summary
-from rvgal_schemas.records.keys import posterior_name
 
 
 def plain(value: str, style: str = "") -> Text:
@@ -53,32 +50,8 @@ def long_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
     return "\n".join("   ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def state(summary: Summary) -> str:
-    return "one pass" if summary._record["method"] == "paper" else "settled" if summary.settled else "not settled"
-
-
-def posterior_view(summary: Summary) -> RenderableType:
-    counts = f"{counted(summary.groups, 'group')}, {counted(summary.observations, 'observation')}, {state(summary)}"
-    rows = [(name, *(to_precision(value, values[1]) for value in values)) for name, *values in summary.parameters]
-    findings = [
-        plain(f"Warning: {found['message']}", "yellow") if found["warning"] else plain(found["message"], "dim")
-        for found in summary._record["diagnostics"]
-    ]
-    return Group(
-        plain(f"{posterior_name(summary.model, summary.by)}: {counts}", "bold"),
-        table(("parameter", "mean", "sd", "2.5%", "97.5%"), rows),
-        *findings,
-    )
-
-
-def listing_view(summaries: Sequence[Summary]) -> RenderableType:
-    if not summaries:
-        return plain("No posteriors yet. One appears once `rvgal worker` has read some rows.")
-    rows = [
-        (each.model, each.by, state(each), f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings)))
-        for each in summaries
-    ]
-    return table(("model", "by", "state", "groups", "observations", "warnings"), rows, text_columns=3)
+def posterior_view(summary: RenderableType) -> RenderableType:
+    return summary
 
 
 def as_text(view: RenderableType) -> str:

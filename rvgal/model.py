@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Self
 from uuid import uuid4
 
@@ -17,6 +17,7 @@ from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
 from rvgal.refusals import foresee_refusals
 from rvgal.summary import Summary
+from rvgal.tracing import in_steps
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
@@ -63,6 +64,35 @@ class Model:
     ) -> Self:
         """Take levels and weak priors from `sample`, which is not added. `settings` are those of a model file."""
         return cls(model_from_data(sample, formula, family, options, **settings), device=device)
+
+    @classmethod
+    def from_data(
+        cls,
+        model: Path | ModelSpec,
+        data: Any,
+        *,
+        device: str = "auto",
+        options: ReadOptions = DEFAULT_OPTIONS,
+        trace: bool = False,
+    ) -> Self:
+        """Fit data a block at a time, so that a file can be larger than memory.
+
+        With `trace`, a second model takes the first block in steps, to give the report a trajectory.
+        """
+        fitted = cls(model, device=device)
+        spec, chunks = fitted._spec, fitted._read(data, options)
+        first = join_chunks(list(chunks)) if spec.method == "paper" else next(chunks, None)  # paper needs whole groups
+        if first is None:
+            raise RvgalError("No complete rows are left to fit. Check the columns named above for missing values.")
+        fitted._absorb(chain([first], chunks))
+        if trace:
+            stepped = cls(spec, device=device)
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                for part in in_steps(spec, first)[:-1]:
+                    stepped._absorb([part])
+            for by, points in fitted._histories.items():
+                points[:0] = stepped._histories.get(by, ())
+        return fitted
 
     @classmethod
     def from_kafka(cls, name: str, *, kafka: KafkaSettings | None = None, device: str = "auto") -> Self:

@@ -4,11 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from rich.console import Group
 
+from rvgal.display import as_text, counted, plain, table, to_precision
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.parameters.natural import to_natural
 from rvgal_model.spec import ModelSpec
+from rvgal_schemas.records.keys import posterior_name
 from rvgal_schemas.records.outputs import Point, Posterior
 
 
@@ -26,7 +29,7 @@ class Summary(Mapping[str, Parameter]):
     """From `Model.summary` or `read_posterior`. Print it, or index it by a parameter's name."""
 
     def __init__(self, spec: ModelSpec, record: Posterior, history: Sequence[Point] = ()) -> None:
-        self._spec, self._record, self._history = spec, record, list(history)
+        self.spec, self.record, self.history = spec, record, list(history)
         self.model, self.by = record["model"], record["by"]
         self.groups, self.observations, self.settled = record["groups"], record["observations"], record["settled"]
         self.parameters = [Parameter(**parameter) for parameter in record["parameters"]]
@@ -45,13 +48,28 @@ class Summary(Mapping[str, Parameter]):
         return len(self.parameters)
 
     def __repr__(self) -> str:
-        from rvgal.display import as_text, posterior_view
+        return as_text(self)
 
-        return as_text(posterior_view(self))
+    def __rich__(self) -> Group:
+        counts = f"{counted(self.groups, 'group')}, {counted(self.observations, 'observation')}, {self.state}"
+        rows = [(name, *(to_precision(value, values[1]) for value in values)) for name, *values in self.parameters]
+        findings = [
+            plain(f"Warning: {found['message']}", "yellow") if found["warning"] else plain(found["message"], "dim")
+            for found in self.record["diagnostics"]
+        ]
+        return Group(
+            plain(f"{posterior_name(self.model, self.by)}: {counts}", "bold"),
+            table(("parameter", "mean", "sd", "2.5%", "97.5%"), rows),
+            *findings,
+        )
+
+    @property
+    def state(self) -> str:
+        return "one pass" if self.record["method"] == "paper" else "settled" if self.settled else "not settled"
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        record = self._record
+        record = self.record
         return {
             "model": self.model,
             **({"by": self.by} if self.by else {}),
@@ -69,11 +87,11 @@ class Summary(Mapping[str, Parameter]):
         """Joint draws of every parameter, in the user's units."""
         if draws < 1:
             raise RvgalError(f"Ask for at least one draw, not {draws}.")
-        mean, covariance = self._gaussian()
+        mean, covariance = self.gaussian()
         sds = np.sqrt(covariance.diagonal())
         generator = np.random.default_rng(seed)
         noise = generator.multivariate_normal(0 * mean, covariance / sds / sds[:, None], draws, check_valid="ignore")
-        natural = to_natural(self._spec, mean + sds * noise)
+        natural = to_natural(self.spec, mean + sds * noise)
         return {parameter.name: natural[:, index] for index, parameter in enumerate(self.parameters)}
 
     def to_arviz(self, draws: int = 4000, *, seed: int | None = None) -> Any:
@@ -89,9 +107,10 @@ class Summary(Mapping[str, Parameter]):
 
     def as_prior(self) -> str:
         """The model file with this posterior as its prior, to start the next study."""
-        return self._spec.with_prior(self._record["names"], *self._gaussian()).to_toml()
+        return self.spec.with_prior(self.record["names"], *self.gaussian()).to_toml()
 
-    def _gaussian(self) -> tuple[Floats, Floats]:
-        mean = np.array(self._record["mean"])
-        covariance = np.array(self._record["covariance"]).reshape(len(mean), -1)
+    def gaussian(self) -> tuple[Floats, Floats]:
+        """The mean [d] and covariance [d, d] on the unconstrained scale."""
+        mean = np.array(self.record["mean"])
+        covariance = np.array(self.record["covariance"]).reshape(len(mean), -1)
         return mean, (covariance + covariance.T) / 2

@@ -61,9 +61,9 @@ def command(
             raise click.UsageError("This model has many posteriors. Use --save, then `rvgal report FILE --by VALUE`.")
         if as_prior and spec.by:
             raise click.UsageError("This model has many posteriors, and --as-prior takes one. Fit its rows alone.")
-        from rvgal.fitting import fit_file
+        from rvgal import Model
 
-        model = fit_file(source, spec, reading, device, trace=bool(save or report))
+        model = Model.from_data(spec, source, device=device, options=reading, trace=bool(save or report))
     if save:
         model.save(save)
     if report:

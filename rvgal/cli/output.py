@@ -28,9 +28,17 @@ def summaries_json(summaries: "Sequence[Summary]", single: bool) -> dict[str, An
 
 
 def summaries_view(summaries: "Sequence[Summary]", single: bool) -> "RenderableType":
-    from rvgal.display import listing_view, posterior_view
+    from rvgal.display import plain, table
 
-    return posterior_view(summaries[0]) if single else listing_view(summaries)
+    if single:
+        return summaries[0]
+    if not summaries:
+        return plain("No posteriors yet. One appears once `rvgal worker` has read some rows.")
+    rows = [
+        (each.model, each.by, each.state, f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings)))
+        for each in summaries
+    ]
+    return table(("model", "by", "state", "groups", "observations", "warnings"), rows, text_columns=3)
 
 
 def print_summaries(summaries: "Sequence[Summary]", single: bool, as_json: bool) -> None:

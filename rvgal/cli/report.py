@@ -39,9 +39,9 @@ def command(
         from rvgal_model.spec import load_model
 
         spec = load_model(model_file)
-        from rvgal.fitting import fit_file
+        from rvgal import Model
 
-        model = fit_file(source, spec, reading, device, trace=True)
+        model = Model.from_data(spec, source, device=device, options=reading, trace=True)
     else:
         model = open_model(source, kafka, device)
     model.report(output, by=by)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rvgal.display import counted, state
+from rvgal.display import counted
 from rvgal.report import charts, words
 from rvgal.report.axes import figure
 from rvgal.report.caterpillars import caterpillars
@@ -27,17 +27,16 @@ def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[d
         lstrip_blocks=True,
     )
     pages.filters |= {"figure": figure, "counted": counted}
-    draws, record = summary.sample(DRAWS, seed=0), summary._record
+    draws, record = summary.sample(DRAWS, seed=0), summary.record
     page = pages.get_template("page.html").render(
         summary=summary,
         record=record,
-        spec=summary._spec,
-        state=state(summary),
+        spec=summary.spec,
         updated=f"{datetime.fromtimestamp(record['updated_at'] / 1000, UTC):%Y-%m-%d %H:%M} UTC",
         flagged={name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]},
         findings=words.fixed_effects(summary),
         variation=words.variation(summary),
-        scale=words.scale(summary._spec),
+        scale=words.scale(summary.spec),
         forests=charts.forests(summary),
         densities=charts.densities(summary, draws),
         pairs=charts.pairs(draws),

@@ -34,7 +34,7 @@ class Pairs(NamedTuple):
 
 
 def forests(summary: Summary) -> list[Forest]:
-    kinds = list(zip(summary._spec.parameters, summary.parameters, strict=True))
+    kinds = list(zip(summary.spec.parameters, summary.parameters, strict=True))
 
     def of_kind(*wanted: str) -> list[Parameter]:
         return [parameter for declared, parameter in kinds if declared.kind in wanted]
@@ -71,8 +71,8 @@ def _on_like_scales(title: str, parameters: Sequence[Parameter]) -> list[Forest]
 
 
 def densities(summary: Summary, draws: dict[str, Floats]) -> list[Density]:
-    found, (mean, covariance) = [], summary._gaussian()
-    for index, (declared, parameter) in enumerate(zip(summary._spec.parameters, summary.parameters, strict=True)):
+    found, (mean, covariance) = [], summary.gaussian()
+    for index, (declared, parameter) in enumerate(zip(summary.spec.parameters, summary.parameters, strict=True)):
         values = draws[parameter.name]
         x = Axis.around(np.quantile(values, [0.001, 0.999]), 0.02)
         grid = np.linspace(x.low, x.high, CURVE_POINTS)

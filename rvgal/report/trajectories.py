@@ -29,9 +29,9 @@ class Trajectories(NamedTuple):
 def trajectories(summary: Summary) -> Trajectories | None:
     _, mean, _, lower, upper = map(list, zip(*summary.parameters, strict=True))
     now = Point(
-        updated_at=summary._record["updated_at"], observations=summary.observations, mean=mean, lower=lower, upper=upper
+        updated_at=summary.record["updated_at"], observations=summary.observations, mean=mean, lower=lower, upper=upper
     )
-    points = [point for point in summary._history if point["observations"]]
+    points = [point for point in summary.history if point["observations"]]
     if points and (points[-1]["observations"] == now["observations"]):
         points.pop()
     points.append(now)

@@ -26,7 +26,7 @@ def scale(spec: ModelSpec) -> str:
 
 
 def fixed_effects(summary: Summary) -> list[Finding]:
-    spec = summary._spec
+    spec = summary.spec
     pairs = zip(spec.design.fixed, summary.parameters, strict=False)
     terms = [(spec.design.coder.recipes[index], parameter) for index, parameter in pairs if index != ONE]
     return [_fixed(spec, recipe, parameter, [other for other, _ in terms]) for recipe, parameter in terms]
@@ -76,7 +76,7 @@ def _change(spec: ModelSpec, parameter: Parameter, step: float) -> str:
 
 
 def variation(summary: Summary) -> list[Finding]:
-    spec, found = summary._spec, []
+    spec, found = summary.spec, []
     for factor in spec.design.factors:
         for row, column in factor.entries:
             if row == column:

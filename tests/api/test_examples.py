@@ -27,7 +27,7 @@ def test_the_sensor_example_follows_the_jump_and_finds_the_pump():
     names = runpy.run_path(ROOT / "examples" / "sensor.py")
     assert 0.04 < names["heat"].lower < 0.06 < names["heat"].upper
     assert names["worst"]["group"] == "pump-13"
-    assert len(names["model"].summary()._history) == 30
+    assert len(names["model"].summary().history) == 30
 
 
 def test_the_manuals_code_runs(kafka, monkeypatch):

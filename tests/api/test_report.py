@@ -151,7 +151,7 @@ def test_trajectories_run_against_rows_then_order_then_time():
     assert "observations" in trajectories(model.update(DATA[60:]).summary()).against
     summary = model.forget("g0").summary()
     assert "in order" in trajectories(summary).against
-    summary._history[0]["updated_at"] -= 3_600_000
+    summary.history[0]["updated_at"] -= 3_600_000
     found = trajectories(summary)
     assert "time" in found.against
     assert all(float(panel.mean.split(",")[-1]) == pytest.approx(panel.final, abs=0.01) for panel in found.panels)

@@ -43,7 +43,7 @@ def test_a_loaded_model_goes_on_like_the_original(kind, tmp_path):
     loaded = Model.load(tmp_path / "fit.rvgal")
     assert_same(loaded, model)
     by = model.by_values[0]
-    assert loaded.summary(by=by)._history == model.summary(by=by)._history
+    assert loaded.summary(by=by).history == model.summary(by=by).history
     rest = DATA[120 if kind == "paper" else 117 :]
     for each in (model, loaded):
         each.update(rest.assign(visit=rest.visit + 1))

@@ -49,7 +49,7 @@ def test_names_like_markup_stay_text():
 def test_saving_and_reporting_do_not_change_the_fit(settings):
     fit = ("fit", "study.csv", *model_file(**settings), "--json")
     plain, traced = (strict_json(invoke(*fit, *more).stdout) for more in ((), ("--save", "s", "--report", "r")))
-    assert gap(traced, plain) < 0.02 and traced["digest"] == plain["digest"]
+    assert traced == plain
     assert gap(rvgal.Model.load("s").summary().to_dict(), traced) < 1e-6
 
 
