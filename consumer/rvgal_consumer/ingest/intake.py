@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import compress
 from uuid import uuid4
 
+import numpy as np
 from confluent_kafka import Message
 
 from rvgal_consumer.storage.transaction import Write
@@ -19,9 +19,10 @@ from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder, RegistryUnavailable
 from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import FROZEN
+from rvgal_schemas.records.columns import Observations
 from rvgal_schemas.records.framing import UnreadableRecord
 from rvgal_schemas.records.keys import FrozenKey, RowsKey, effect_key, rejected_key
-from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION, Observation
+from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION
 from rvgal_schemas.records.outputs import GROUP_UPDATE, REJECTED, Rejected
 from rvgal_schemas.records.partitioning import home_partition
 
@@ -36,8 +37,6 @@ NOT_AT_HOME = Rejection(
     "Method paper is sequential, so its records must be keyed by the model's name alone. Set the method in the "
     "model file that the producer uses too.",
 )
-
-Entry = tuple[Observation, int, bytes, Message]  # with its partition and its single-object bytes
 
 
 @dataclass
@@ -62,20 +61,33 @@ class Intake:
 
     def take(self, models: Mapping[str, LiveModel], messages: list[Message]) -> Work:
         work = Work()
-        for name, entries in self._decode(models, messages, work).items():
-            model = models[name]
-            if model.spec.method == "paper":
+        messages, values = self._readable(messages, work)
+        designs = [model.spec.design for model in models.values()]
+        numbers = {name for design in designs for name in design.numeric_columns}
+        records, places, errors = decode_all(values, numbers, {name for each in designs for name in each.label_columns})
+        for place, error in errors.items():
+            self._reject(work, messages[place], "", Rejection("unreadable", str(error)))
+        partitions = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
+        for name in sorted(set(records.model.tolist())):
+            own = np.flatnonzero(records.model == name)
+            if name not in models:
+                for place in places[own].tolist():
+                    self._reject(work, messages[place], name[:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
+                continue
+            if models[name].spec.method == "paper":
                 home = home_partition(name, "", self._partition_count)
                 # Of records keyed by group, those that happen to land at home would make a partial posterior.
-                strays = [at != home or (m.key() or b"").startswith(f"{name}/".encode()) for _, at, _, m in entries]
-                for entry in compress(entries, strays):
-                    self._reject(work, entry[3], name, NOT_AT_HOME)
-                entries = [entry for entry, stray in zip(entries, strays, strict=True) if not stray]
-            if entries:
-                self._apply(model, entries, work)
+                keyed = [(messages[place].key() or b"").startswith(f"{name}/".encode()) for place in places[own]]
+                strays = (partitions[places[own]] != home) | keyed
+                for place in places[own[strays]].tolist():
+                    self._reject(work, messages[place], name, NOT_AT_HOME)
+                own = own[~strays]
+            if at := places[own].tolist():
+                entries = partitions[at].tolist(), [values[place] for place in at], [messages[place] for place in at]
+                self._apply(models[name], records.take(own), *entries, work)
         return work
 
-    def _decode(self, models: Mapping[str, LiveModel], messages: list[Message], work: Work) -> dict[str, list[Entry]]:
+    def _readable(self, messages: list[Message], work: Work) -> tuple[list[Message], list[bytes]]:
         readable, values = [], []
         for message in messages:
             value = message.value()
@@ -86,15 +98,7 @@ class Intake:
             elif not value.startswith(MAGIC) or (value := self._from_registry(message, value, work)):
                 readable.append(message)
                 values.append(value)
-        found: dict[str, list[Entry]] = {name: [] for name in models}
-        for record, value, message in zip(decode_all(values), values, readable, strict=True):
-            if isinstance(record, UnreadableRecord):
-                self._reject(work, message, "", Rejection("unreadable", str(record)))
-            elif (entries := found.get(record["model"])) is None:
-                self._reject(work, message, record["model"][:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
-            else:
-                entries.append((record, message.partition() or 0, value, message))
-        return found
+        return readable, values
 
     def _from_registry(self, message: Message, value: bytes, work: Work) -> bytes | None:
         """The record in single-object framing, which is how it is stored: a restore then needs no registry."""
@@ -108,9 +112,16 @@ class Intake:
             work.delayed[message.partition() or 0], work.delay_cause = message.offset() or 0, str(error)
         return None
 
-    def _apply(self, model: LiveModel, entries: list[Entry], work: Work) -> None:
+    def _apply(
+        self,
+        model: LiveModel,
+        records: Observations,
+        partitions: list[int],
+        values: list[bytes],
+        messages: list[Message],
+        work: Work,
+    ) -> None:
         name, topic = model.spec.name, self._topics.groups
-        records, partitions, values, messages = zip(*entries, strict=True)
         batch, rejections = code_observations(model.spec, records, partitions)
         arrivals = Arrivals(model, batch) if model.spec.publish_effects else None
         outcome = model.apply(batch)

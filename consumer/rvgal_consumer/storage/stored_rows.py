@@ -42,11 +42,10 @@ class RowLoader:
 
     def _load_rows(self, model: LiveModel, entries: list[tuple[RowsKey, bytes, int, int]]) -> None:
         keys, values, partitions, ids = zip(*entries, strict=True)
-        decoded = iter(decode_all([value for value in values if value]))
-        records = []
-        for key, value in zip(keys, values, strict=True):
-            record = next(decoded) if value else _withdrawal(key)
-            records.append(record if isinstance(record, dict) else read_stored(OBSERVATION, key, value))
+        values = tuple(value or OBSERVATION.encode(_withdrawal(key)) for key, value in zip(keys, values, strict=True))
+        records, _, errors = decode_all(values, model.spec.design.numeric_columns, model.spec.design.label_columns)
+        for place in errors:
+            read_stored(OBSERVATION, keys[place], values[place])  # says what to do
         batch, rejections = code_observations(model.spec, records, partitions)
         for position, key in enumerate(keys if rejections or self._unfit else ()):
             self._unfit.pop(key, None)

@@ -1,108 +1,186 @@
-"""Decodes many observations at once, without making a Python float of every number.
+"""Decodes many observations at once, straight into columns.
 
-After its four names, most of a stream's records differ only in their numbers, which Avro writes as plain
-doubles. So fastavro reads one whole example, and the numbers of every record whose other bytes match the
-example's are lifted out together. Any other record is decoded on its own.
+One cursor for each message steps through `observation.v1.avsc`, all of them together, so the number of numpy calls
+depends on the shape of a record and not on the number of records. The walk takes only what it is sure of. fastavro
+reads any other record, and is the judge of whether it is bad.
 """
 
-import json
-import struct
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from io import BytesIO
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
-from fastavro import parse_schema, schemaless_reader
 
-from rvgal_model.columns import Floats
+from rvgal_model.columns import Ints
+from rvgal_schemas.records.columns import ABSENT, ACTIONS, Observations, Ragged, Texts, by_column, spans, texts
 from rvgal_schemas.records.framing import HEADER_BYTES, UnreadableRecord
-from rvgal_schemas.records.observation import OBSERVATION, Observation
+from rvgal_schemas.records.observation import OBSERVATION
 
-FEWEST_ALIKE = 12
-LONG_OR_NEGATIVE = 0x81
-NAMES = parse_schema({"type": "record", "name": "Names", "fields": json.loads(OBSERVATION.text)["fields"][:4]})
-(NO_ZERO_BYTE,) = struct.unpack("<d", b"\x41" * 8)
-
-
-class Lifted(Mapping[str, list[float]]):
-    """One record's numbers: row `place` of each [records, rows] array in `block`."""
-
-    __slots__ = ("block", "place")
-
-    def __init__(self, block: dict[str, Floats], place: int) -> None:
-        self.block, self.place = block, place
-
-    def __getitem__(self, column: str) -> list[float]:
-        values: list[float] = self.block[column][self.place].tolist()
-        return values
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.block)
-
-    def __len__(self) -> int:
-        return len(self.block)
+FEWEST_RECORDS, FEWEST_BYTES = 24, 8000  # below either, the walk costs more than fastavro does
+MOST_COLUMNS = 1000
+_PADDING = bytes(16)  # a cursor may look a little way past the last message
 
 
-def decode_all(values: Sequence[bytes]) -> list[Observation | UnreadableRecord]:
-    """What `OBSERVATION.decode` returns, or raises, for each value."""
-    found: list[Any] = [None] * len(values)
-    alike: defaultdict[int, list[tuple[int, Any, bytes]]] = defaultdict(list)
-    for position, value in enumerate(values if len(values) >= FEWEST_ALIKE else ()):
-        if value.startswith(OBSERVATION.header):
-            try:
-                names, rest = _split(value)
-            except Exception:  # decoding it alone will say what is wrong
-                continue
-            alike[len(rest)].append((position, names, rest))
-    for members in alike.values():
-        if len(members) >= FEWEST_ALIKE and isinstance(example := _decode(values[members[0][0]]), dict):
-            _lift(example, members, found)
-    return [record or _decode(value) for record, value in zip(found, values, strict=True)]
+def decode_all(
+    values: Sequence[bytes], numbers: Collection[str], labels: Collection[str]
+) -> tuple[Observations, Ints, dict[int, UnreadableRecord]]:
+    """The readable records in order, with these columns; their places in `values`; and why each other is not one."""
+    walked, places = by_column([], numbers, labels), np.empty(0, np.int64)
+    if len(values) >= FEWEST_RECORDS and sum(map(len, values)) >= FEWEST_BYTES:
+        walk = _Walk(values)
+        walked, places = walk.read(numbers, labels), np.flatnonzero(walk.sure)
+        if len(places) == len(values):
+            return walked, places, {}
+        walked = walked.take(places)
+    records, errors = {}, {}
+    for place in np.setdiff1d(np.arange(len(values)), places, assume_unique=True).tolist():
+        try:
+            records[place] = OBSERVATION.decode(values[place])
+        except UnreadableRecord as error:
+            errors[place] = error
+    places = np.concatenate([places, np.fromiter(records, np.int64)])
+    order = places.argsort()
+    return walked.followed_by(by_column(list(records.values()), numbers, labels)).take(order), places[order], errors
 
 
-def _split(value: bytes) -> tuple[Any, bytes]:
-    """A record's names, and the bytes after them. A name of under 64 bytes opens with one byte: twice its length."""
-    by = HEADER_BYTES + 1 + value[HEADER_BYTES] // 2
-    group = by + 1 + value[by] // 2
-    record = group + 1 + value[group] // 2
-    end = record + 1 + value[record] // 2
-    if (value[HEADER_BYTES] | value[by] | value[group] | value[record]) & LONG_OR_NEGATIVE:
-        stream = BytesIO(value[HEADER_BYTES:])
-        return schemaless_reader(stream, NAMES), stream.read()
-    names = {
-        "model": value[HEADER_BYTES + 1 : by].decode(),
-        "by": value[by + 1 : group].decode(),
-        "group": value[group + 1 : record].decode(),
-        "id": value[record + 1 : end].decode(),
-    }
-    return names, value[end:]
+class _Walk:
+    """`who` is always an array of messages' places. A message that is given up goes on harmlessly, reading zeros."""
 
+    def __init__(self, values: Sequence[bytes]) -> None:
+        data = b"".join([*values, _PADDING])
+        self._bytes = np.frombuffer(data, np.uint8)
+        self._doubles = np.ndarray((len(data) - 7,), "<f8", data, strides=(1,))  # the double at every byte
+        size = np.fromiter(map(len, values), np.int64, len(values))
+        self._end = size.cumsum()
+        self._at = self._end - size
+        self.sure = np.ones(len(values), bool)
 
-def _decode(value: bytes) -> Observation | UnreadableRecord:
-    try:
-        return OBSERVATION.decode(value)
-    except UnreadableRecord as error:
-        return error
+    def read(self, numbers: Collection[str], labels: Collection[str]) -> Observations:
+        everyone = np.arange(len(self.sure))
+        self.sure &= self._spells(self._skip(everyone, HEADER_BYTES), OBSERVATION.header)
+        model, by, group, record_id = (self._texts(everyone, *self._string(everyone)) for _ in range(4))
+        action = self._long(everyone)
+        self.sure &= (action >= 0) & (action < len(ACTIONS))
+        columns = self._numbers(numbers), self._labels(labels)
+        self.sure &= self._at == self._end
+        return Observations(model, by, group, record_id, action, *columns)
 
+    def _skip(self, who: Ints, size: Ints | int) -> Ints:
+        """Where each cursor stood."""
+        at: Ints = self._at[who]
+        after, end = at + size, self._end[who]
+        if (wrong := (after > end) | (after < at)).any():
+            self.sure[who[wrong]] = False
+            after[wrong] = end[wrong]
+        self._at[who] = after
+        return at
 
-def _lift(example: Observation, members: list[tuple[int, Any, bytes]], found: list[Any]) -> None:
-    def rest_with(number: float) -> np.ndarray:
-        numbers = {column: [number] * len(values) for column, values in example["numbers"].items()}
-        nameless = example | {"model": "", "by": "", "group": "", "id": "", "numbers": numbers}
-        return np.frombuffer(OBSERVATION.encode(nameless), np.uint8)[HEADER_BYTES + 4 :]
+    def _long(self, who: Ints) -> Ints:
+        """A zigzag varint of up to three bytes."""
+        at = self._at[who]
+        value, size = self._bytes[at].astype(np.int64), 1
+        if (more := value > 127).any():
+            second, third = (self._bytes[at + each].astype(np.int64) for each in (1, 2))
+            most = more & (second > 127)
+            self.sure[who[most & (third > 127)]] = False
+            value = value & 127 | more * (second & 127) << 7 | most * third << 14
+            size = 1 + more + most
+        self._skip(who, size)
+        decoded: Ints = (value >> 1 ^ -(value & 1)) * self.sure[who]
+        return decoded
 
-    blank = rest_with(0.0)
-    if len(blank) != len(members[0][2]):  # a writer may cut arrays into blocks
-        return
-    is_number = blank != rest_with(NO_ZERO_BYTE)
-    rests = np.frombuffer(b"".join([rest for _, _, rest in members]), np.uint8).reshape(len(members), -1)
-    matches = (rests.compress(~is_number, axis=1) == blank[~is_number]).all(1)
-    numbers = rests.compress(is_number, axis=1).view("<f8")
-    ends = np.cumsum([len(values) for values in example["numbers"].values()], dtype=np.int64)
-    block = dict(zip(example["numbers"], np.split(numbers, ends, axis=1), strict=False))
-    action, labels = example["action"], example["labels"]
-    for place in np.flatnonzero(matches).tolist():
-        position, record, _ = members[place]
-        record["action"], record["numbers"], record["labels"] = action, Lifted(block, place), labels
-        found[position] = record
+    def _string(self, who: Ints) -> tuple[Ints, Ints]:
+        size = self._long(who)
+        return self._skip(who, size), size * self.sure[who]
+
+    def _block(self, who: Ints) -> Ints:
+        """The number of items in an array or map. A negative one is followed by the block's size in bytes."""
+        count = self._long(who)
+        if (count < 0).any():
+            self._long(who[count < 0])
+        return np.abs(count)
+
+    def _end_block(self, who: Ints) -> None:
+        self.sure[who[self._long(who) != 0]] = False
+
+    def _spells(self, start: Ints, word: bytes) -> np.ndarray:
+        same = np.ones(len(start), bool)
+        for place, byte in enumerate(word):
+            same &= self._bytes.take(start + place, mode="clip") == byte
+        return same
+
+    def _texts(self, who: Ints, start: Ints, size: Ints) -> Texts:
+        """Lay the strings end to end with a NUL after each, so that one call decodes them all and one splits them."""
+        if len(size) and size[0] < 16 and (size == size[0]).all():  # often all are one word
+            first = self._bytes[start[0] : start[0] + size[0]].tobytes()
+            if first.isascii() and self._spells(start, first).all():
+                return texts([first.decode()]).repeat(len(size))
+        joined, ends = self._bytes[spans(start, size + 1)], (size + 1).cumsum() - 1
+        joined[ends] = 1
+        if not joined.all():
+            self.sure[who[ends.searchsorted(np.flatnonzero(joined == 0))]] = False
+            joined[joined == 0] = 1
+        joined[ends] = 0
+        try:
+            found = joined.tobytes().decode().split("\0")
+        except UnicodeDecodeError:
+            found = joined.tobytes().decode(errors="replace").split("\0")
+            self.sure[who[["\ufffd" in text for text in found[:-1]]]] = False
+        return texts(found[:-1])
+
+    def _entries(self, wanted: Collection[str]) -> Iterator[tuple[Ints, Ints, dict[str, np.ndarray]]]:
+        """For a map's first entry, its second and so on: who has one, its array's length, and whose key is which."""
+        everyone = np.arange(len(self.sure))
+        entries = self._block(everyone)
+        self.sure &= entries <= min(MOST_COLUMNS, np.partition(entries, -FEWEST_RECORDS)[-FEWEST_RECORDS])
+        for entry in range((entries * self.sure).max()):
+            who = np.flatnonzero((entries > entry) & self.sure)
+            keys = self._texts(who, *self._string(who))
+            names = set(keys.tolist())
+            chosen = {name: keys == name if len(names) > 1 else np.ones(len(who), bool) for name in names & {*wanted}}
+            count = self._block(who)
+            yield who, count, chosen
+            self._end_block(who[count > 0])
+        self._end_block(everyone[entries > 0])
+
+    def _numbers(self, wanted: Collection[str]) -> dict[str, Ragged]:
+        places = {name: self._nowhere() for name in wanted}
+        for who, count, chosen in self._entries(wanted):
+            start = self._skip(who, 8 * count)
+            for name, own in chosen.items():
+                places[name][:, who[own]] = start[own], count[own]
+        columns = {}
+        for name, (start, count) in places.items():
+            size = count.clip(0) * self.sure
+            columns[name] = Ragged(size.cumsum() - size, count, self._doubles[spans(start, size, 8)])
+        return columns
+
+    def _labels(self, wanted: Collection[str]) -> dict[str, Ragged]:
+        places, pieces, total = {name: self._nowhere() for name in wanted}, [texts([])], 0
+        for who, count, chosen in self._entries(wanted):
+            count, found = self._label_arrays(who, count)
+            for name, own in chosen.items():
+                places[name][:, who[own]] = total + (count.cumsum() - count)[own], count[own]
+            pieces.append(found)
+            total += len(found)
+        values = np.concatenate(pieces)
+        return {name: Ragged(start, count, values) for name, (start, count) in places.items()}
+
+    def _label_arrays(self, who: Ints, count: Ints) -> tuple[Ints, Texts]:
+        """Step through labels of under 64 bytes, which open with one byte: twice their length."""
+        longest = np.sort(count)[-FEWEST_RECORDS:][:1].sum() * 4  # a few far longer arrays are left to fastavro
+        self.sure[who[(count > longest) | (count > self._end[who] - self._at[who])]] = False
+        count = count * self.sure[who]
+        order = np.argsort(-count, kind="stable")
+        at, first = self._at[who][order], (count.cumsum() - count)[order]
+        heads = np.empty(count.sum(), np.int64)
+        for item, active in enumerate(np.searchsorted(-count[order], -np.arange(count.max(initial=0))).tolist()):
+            heads[first[:active] + item] = here = at[:active]
+            here += 1 + (self._bytes.take(here, mode="clip") >> 1)
+        self._skip(who[order], at - self._at[who][order])
+        owner, opening = np.repeat(who, count), self._bytes.take(heads, mode="clip").astype(np.int64)
+        self.sure[owner[opening & 0x81 > 0]] = False
+        sure = self.sure[owner]
+        return count, self._texts(owner, (heads + 1) * sure, (opening >> 1) * sure)
+
+    def _nowhere(self) -> Ints:
+        """Each message's start and count of a column that none has been seen to have."""
+        return np.repeat([[0], [ABSENT]], len(self.sure), axis=1)
