@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.live import Live
 
 from rvgal.broker import KAFKA_VERSION, InProcessCluster, LocalBroker, unavailable_reason
-from rvgal.display import plain, posterior_view, to_precision
+from rvgal.display import plain, to_precision
 from rvgal.live import NotPublished, read_posterior
 from rvgal.model import Model
 from rvgal.summary import Summary
@@ -47,7 +47,7 @@ def run_demo() -> Model:
                     producer.flush()
                     summary = _await_rows(kafka, spec.name, sent, working)
                     if console.is_terminal:
-                        screen.update(posterior_view(summary), refresh=True)
+                        screen.update(summary, refresh=True)
                         time.sleep(PAUSE_SECONDS)
                     else:
                         console.print(plain(_one_line(summary)), soft_wrap=True)

@@ -50,10 +50,6 @@ def long_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
     return "\n".join("   ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def posterior_view(summary: RenderableType) -> RenderableType:
-    return summary
-
-
 def as_text(view: RenderableType) -> str:
     text = StringIO()
     Console(file=text, width=120, force_jupyter=False, color_system=None).print(view)
