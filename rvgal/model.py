@@ -91,7 +91,8 @@ class Model:
                 for part in in_steps(spec, first)[:-1]:
                     stepped._absorb([part])
             for by, points in fitted._histories.items():
-                points[:0] = stepped._histories.get(by, ())
+                early, rows = stepped._histories.get(by, ()), points[-1]["observations"]
+                points[:0] = [point for point in early if spec.window or point["observations"] < rows]
         return fitted
 
     @classmethod
