@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde, norm
 
@@ -30,7 +31,7 @@ def run(cases: list[Case], out: Path, repeats: int) -> None:
     _spread(case, repeats).savefig(out / f"{case.spec.name}-spread.png")
 
 
-def _panels(case: Case, title: str) -> tuple[Figure, list[tuple[Any, dict[str, Any]]]]:
+def _panels(case: Case, title: str) -> tuple[Figure, list[tuple[Axes, dict[str, Any]]]]:
     wanted = case.reference["parameters"]
     rows = -(-len(wanted) // 4)
     figure = Figure(figsize=(12, 0.5 + 2.6 * rows), dpi=80, layout="constrained")

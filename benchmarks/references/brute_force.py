@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from benchmarks.references.problem import Problem
-from benchmarks.references.simulate import Scenario
+from benchmarks.references.simulate import Floats, Scenario
 from rvgal_model.spec import ModelSpec
 
 DRAWS = (256, 256, 512, 2048)  # each round's moments shape the next round's proposal
@@ -23,15 +23,16 @@ def applies(spec: ModelSpec) -> bool:
 
 
 class Marginal(Problem):
-    def log_posterior(self, standard: Any) -> Any:
+    def log_posterior(self, standard: Floats) -> Floats:
         """[draws, parameters] -> [draws]"""
         theta = self.centre + standard @ self.root.T
         prior = -0.5 * (np.linalg.solve(self.prior_root, (theta - self.spec.prior_mean).T) ** 2).sum(0)
         with np.errstate(all="ignore"):
             parts = [self._log_likelihood(part) for part in np.array_split(theta, 1 + len(theta) // 32)]
-        return np.nan_to_num(prior + np.concatenate(parts), nan=-np.inf, neginf=-np.inf)
+        values: Floats = prior + np.concatenate(parts)
+        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
-    def _log_likelihood(self, theta: Any) -> Any:
+    def _log_likelihood(self, theta: Floats) -> Floats:
         (factor,), family = self.factors, self.spec.family
         order = self.codes[factor.name].argsort(kind="stable")
         codes, y, trials = self.codes[factor.name][order], self.y[order], (self.y + self.misses)[order]
@@ -39,16 +40,15 @@ class Marginal(Problem):
         eta = (theta[:, : self.x.shape[1]] @ self.x.T + self.offset)[:, order]
         variance = np.exp(2 * theta[:, self.index[f"log_scale(Intercept|{factor.name})"], None])
 
-        def total(values: Any) -> Any:
+        def total(values: Floats) -> Floats:
             return np.add.reduceat(values, starts, axis=-1)
 
         if family == "gaussian":
             noise, size = np.exp(2 * theta[:, self.index["log_sigma"], None]), np.bincount(codes)
             mean = total(y - eta) / size
             within, between = total((y - eta - mean[:, codes]) ** 2), noise + size * variance
-            return -0.5 * (
-                (size - 1) * np.log(noise) + within / noise + np.log(between) + size * mean**2 / between
-            ).sum(1)
+            deviance = (size - 1) * np.log(noise) + within / noise + np.log(between) + size * mean**2 / between
+            return np.asarray(-0.5 * deviance.sum(1))
 
         events, rate = total(y), total(np.exp(eta))
         mode = np.log((events + 0.5) / rate) * (events > 0) if family == "poisson" else 0 * rate
@@ -65,7 +65,7 @@ class Marginal(Problem):
             u = mode + np.sinh(step) / np.sqrt(curvature)
             cumulant = rate * np.exp(u) if family == "poisson" else total(trials * np.log1p(np.exp(eta + u[:, codes])))
             terms.append(events * u - cumulant - u**2 / variance / 2 + np.log(np.cosh(step)))
-        return eta @ y + (special.logsumexp(terms, 0) - 0.5 * np.log(variance * curvature)).sum(1)
+        return np.asarray(eta @ y + (special.logsumexp(terms, 0) - 0.5 * np.log(variance * curvature)).sum(1))
 
 
 def sample(found: Scenario, spec: ModelSpec) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def sample(found: Scenario, spec: ModelSpec) -> dict[str, Any]:
     size = len(target.index)
     probes = 1e-2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
-    def loss(point: Any) -> tuple[float, Any]:
+    def loss(point: Floats) -> tuple[float, Floats]:
         values = -target.log_posterior(point + probes)
         return values[0], (values[1 : size + 1] - values[size + 1 :]) / 2e-2
 

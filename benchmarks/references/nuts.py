@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, log_ndtr
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -22,7 +23,7 @@ CHAINS, WARM_UP = 2, 300
 class Target(Problem):
     """The joint density of the parameters and the effects."""
 
-    def cholesky(self, theta: Any, factor: Factor) -> Any:
+    def cholesky(self, theta: Array, factor: Factor) -> Array:
         lower = jnp.zeros((len(factor.terms),) * 2)
         for row, column in factor.entries:
             if row == column:
@@ -32,7 +33,7 @@ class Target(Problem):
             lower = lower.at[row, column].set(value)
         return lower
 
-    def potential(self, point: dict[str, Any]) -> Any:
+    def potential(self, point: dict[str, Array]) -> Array:
         theta = self.centre + self.root @ point["theta"]
         total = -0.5 * jnp.sum(solve_triangular(self.prior_root, theta - self.spec.prior_mean, lower=True) ** 2)
         eta = self.x @ theta[: self.x.shape[1]] + self.offset
@@ -45,7 +46,7 @@ class Target(Problem):
             eta, total = eta + (z * u[codes]).sum(1), total - 0.5 * jnp.sum(u**2)
         return -total - self._log_likelihood(theta, eta).sum()
 
-    def _recentre(self, theta: Any, eta: Any, z: Any, codes: Any, noise: Any) -> tuple[Any, Any]:
+    def _recentre(self, theta: Array, eta: Array, z: Array, codes: Array, noise: Array) -> tuple[Array, Array]:
         """An exact change of variables that removes the funnel between well-measured effects and their scale."""
         weights = self.weights
         if "log_sigma" in self.index:
@@ -69,7 +70,7 @@ class Target(Problem):
             u = u.at[:, at].set(centres[at] + noise[:, at] / jnp.sqrt(pivots[at]) - (rows[at] * u).sum(1))
         return u, -0.5 * jnp.log(jnp.stack(pivots)).sum()
 
-    def _log_likelihood(self, theta: Any, eta: Any) -> Any:
+    def _log_likelihood(self, theta: Array, eta: Array) -> Array:
         y, misses = self.y, self.misses
         if self.spec.family == "gaussian":
             log_sigma = theta[self.index["log_sigma"]]
@@ -86,7 +87,7 @@ class Target(Problem):
             return y * jnp.log(-jnp.expm1(-jnp.exp(eta))) - misses * jnp.exp(eta)
         return y * eta - (y + misses) * jnp.logaddexp(0, eta)
 
-    def natural(self, standard: Any) -> dict[str, Any]:
+    def natural(self, standard: Array) -> dict[str, Array]:
         theta = self.centre + self.root @ standard
         values = {name: theta[place] for place, name in enumerate(self.spec.design.fixed_names)}
         values |= {
@@ -108,7 +109,7 @@ class Target(Problem):
 
 def sample(found: Scenario, spec: ModelSpec, count: int) -> dict[str, Any]:
     numpyro.enable_x64()
-    jax.clear_caches()  # type: ignore[no-untyped-call]
+    jax.clear_caches()
     target, random = Target(found, spec), np.random.RandomState(0)
     shapes = {f.name: (target.codes[f.name].max() + 1, len(f.terms)) for f in target.factors}
     start = {

@@ -1,10 +1,8 @@
 """What both reference methods start from. Of rvgal, they use only the prior and the parameters' names."""
 
-from typing import Any
-
 import numpy as np
 
-from benchmarks.references.simulate import Scenario
+from benchmarks.references.simulate import Floats, Scenario
 from rvgal_model.spec import ModelSpec
 
 
@@ -33,7 +31,7 @@ class Problem:
         self.root = self.prior_root @ np.linalg.inv(r)
         self.centre = spec.prior_mean + self.root @ (q[: len(gap)].T @ gap)
 
-    def _working_response(self) -> tuple[Any, Any]:
+    def _working_response(self) -> tuple[Floats, Floats]:
         y, misses = self.y, self.misses
         if self.spec.family == "gaussian":
             return y, np.full(len(y), 1 / y.var())

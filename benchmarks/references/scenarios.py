@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.random import RandomState
+from numpy.typing import ArrayLike
 
 from benchmarks.references.simulate import Scenario, basic, effect, grouped, respond
 
@@ -36,12 +37,13 @@ def exposure(random: RandomState, per_day: float) -> Scenario:
 
 def with_column(random: RandomState, family: str, kind: str) -> Scenario:
     frame = basic(random, family, [10] * 100).frame
-    frame["z"] = {
+    columns: dict[str, ArrayLike] = {
         "separating": (frame.y == 1) & (random.uniform(size=len(frame)) < 0.2),
         "rare": frame.index == 700,
         "constant": 3 + 0 * frame.x,
         "copy": frame.x,
-    }[kind].astype(float)
+    }
+    frame["z"] = np.asarray(columns[kind], float)
     return Scenario(frame, "y ~ x + z + (1 | g)", family)
 
 
@@ -61,7 +63,7 @@ def slopes(
     random: RandomState, family: str, count: int, groups: int, rows: int, correlation: float = 0.4, bar: str = "|"
 ) -> Scenario:
     frame, names = grouped(random, [rows] * groups), [f"x{index}" for index in range(1, count + 1)]
-    common, eta = effect(random, frame, 0.6 * correlation**0.5), 0.5
+    common, eta = effect(random, frame, 0.6 * correlation**0.5), np.full(len(frame), 0.5)
     for name in [None, *names]:
         column = random.normal(size=len(frame)) if name else 1.0
         eta = eta + column * (0.2 + common + effect(random, frame, 0.6 * (1 - correlation) ** 0.5))

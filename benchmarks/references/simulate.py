@@ -1,19 +1,26 @@
 """Small helpers that simulate mixed models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.random import RandomState  # unlike Generator's, its streams never change between versions of NumPy
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit, ndtr
 
 from rvgal_model.spec import ModelSpec, build_model
 from rvgal_tables import ReadOptions, model_from_data
 
+Floats = NDArray[np.float64]
+
 PLAIN_PRIOR = {"fixed": {"mean": 0.0, "sd": 3.16}}
-INVERSE_LINKS = {"logit": expit, "probit": ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}
+INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
+    "logit": expit,
+    "probit": ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+}
 
 
 @dataclass(frozen=True)
@@ -36,22 +43,25 @@ def grouped(random: RandomState, sizes: Sequence[int]) -> pd.DataFrame:
     return pd.DataFrame({"g": np.repeat(np.arange(len(sizes)), sizes), "x": random.normal(size=sum(sizes))})
 
 
-def effect(random: RandomState, frame: pd.DataFrame, sd: float, columns: str = "g") -> Any:
+def effect(random: RandomState, frame: pd.DataFrame, sd: float, columns: str = "g") -> Floats:
     """For each row, its group's draw. `columns` may be such as `a:b`."""
     codes = frame.groupby(columns.split(":")).ngroup().to_numpy()
-    return sd * random.normal(size=codes.max() + 1)[codes]
+    draws: Floats = sd * random.normal(size=codes.max() + 1)[codes]
+    return draws
 
 
-def respond(random: RandomState, family: str, eta: Any, link: str = "logit", extra: Any = 1) -> Any:
+def respond(
+    random: RandomState, family: str, eta: ArrayLike, link: str = "logit", extra: Any = 1
+) -> NDArray[np.number]:
     """`extra` is the residual sd, the trials or the shape."""
-    eta = np.asarray(eta)
+    eta, rows = np.asarray(eta, np.float64), np.shape(eta)
     if family == "gaussian":
-        return eta + extra * random.normal(size=len(eta))
+        return random.normal(eta, extra, rows)
     if family == "poisson":
-        return random.poisson(np.exp(eta))
+        return random.poisson(np.exp(eta), rows)
     if family == "negative_binomial":
-        return random.poisson(np.exp(eta) * random.gamma(extra, 1 / extra, len(eta)))
-    return random.binomial(extra, INVERSE_LINKS[link](eta))
+        return random.poisson(np.exp(eta) * random.gamma(extra, 1 / extra, rows), rows)
+    return random.binomial(extra, INVERSE_LINKS[link](eta), rows)
 
 
 def basic(

@@ -1,69 +1,77 @@
-"""`python -m benchmarks.speed` prints the table, and exits 1 if a target is missed."""
+"""`python -m benchmarks.speed [NAME ...]` prints the table of docs/performance.md."""
 
-import gc
 import os
 import sys
 from contextlib import ExitStack
-from dataclasses import replace
+from fnmatch import fnmatch
+from functools import cache
 from pathlib import Path
 
 import click
 
-ALONE = ("fits", "peers", "cold", "absorb", "many", "growth", "memory")
-ON_KAFKA = ("throughput", "freezing", "long", "latency")
-
 
 @click.command()
-@click.option("--cases", type=click.Path(exists=True, path_type=Path), help="A folder of further data sets.")
+@click.argument("patterns", metavar="[NAME]...", nargs=-1)
+@click.option("--list", "listing", is_flag=True, help="Print the names, and run nothing.")
+@click.option("--quick", is_flag=True, help="One turn at about a hundredth of the size. Targets do not count.")
+@click.option(
+    "--cases",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    multiple=True,
+    help="A folder of data sets that are not bundled. Can be repeated.",
+)
+@click.option("--quix-python", default=sys.executable, help="A Python that has quixstreams.")
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="cpu")
-@click.option("--only", type=click.Choice([*ALONE, *ON_KAFKA]), multiple=True, help="Run only these.")
-@click.option("--repeats", default=5, help="Runs of each side; the longest benchmarks take at most three.")
-@click.option("--scale", default=1.0, help="Shrink the simulated streams, for a quick look.")
-@click.option("--bootstrap-servers", default="", help="Use this Kafka instead of starting one.")
+@click.option("--repeats", type=click.IntRange(1), help="Turns of each side, in place of each benchmark's own number.")
+@click.option("--bootstrap-servers", help="Use this Kafka instead of starting one.")
 def main(
-    cases: Path | None, device: str, only: tuple[str, ...], repeats: int, scale: float, bootstrap_servers: str
+    patterns: tuple[str, ...],
+    listing: bool,
+    quick: bool,
+    cases: tuple[Path, ...],
+    quix_python: str,
+    device: str,
+    repeats: int | None,
+    bootstrap_servers: str | None,
 ) -> None:
-    """Time rvgal beside its peers, with one compute thread for each."""
+    """Time rvgal beside its peers, with one compute thread for each. A NAME may hold `*`; none means all.
+
+    Exits 1 if a target is missed, an answer is wrong, or a benchmark cannot be run.
+    """
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
         os.environ[variable] = "1"
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
-    from benchmarks.speed import fits, memory, scaling, streaming
-    from benchmarks.speed.measure import HEADER, Setup
+    # The libraries read those variables as they load.
+    from benchmarks.accuracy.cases import table_head, table_row
+    from benchmarks.speed.catalogue import BENCHMARKS
+    from benchmarks.speed.measure import Failed, NotRun, Setup
     from rvgal import RvgalError
     from rvgal.broker import LocalBroker
-    from rvgal_consumer.ops.logs import configure_logging
-    from rvgal_engine.posterior.layout import require_device
 
-    try:
-        require_device(device)
-    except RvgalError as error:
-        raise click.ClickException(str(error)) from None
-    configure_logging("error")
-    gc.freeze()  # as `rvgal worker` does; the bare loop gains alike
-    gc.set_threshold(200_000)
-    benchmarks = {
-        "fits": fits.against_glmm,
-        "peers": fits.against_slow_peers,
-        "cold": fits.cold_start,
-        "absorb": scaling.absorb,
-        "many": scaling.many_posteriors,
-        "growth": scaling.growth,
-        "memory": memory.memory,
-        "throughput": streaming.throughput,
-        "freezing": streaming.freezing,
-        "long": streaming.long_groups,
-        "latency": streaming.latency,
-    }
-    setup, met = Setup(cases, device, repeats, scale, bootstrap_servers), True
-    print(HEADER)
+    for pattern in patterns:
+        if not any(fnmatch(name, pattern) for name in BENCHMARKS):
+            raise click.UsageError(f"No benchmark is named {pattern!r}. --list prints the names.")
+    names = [name for name in BENCHMARKS if any(fnmatch(name, pattern) for pattern in patterns or "*")]
+    if listing:
+        click.echo("\n".join(names))
+        return
+    passed = True
+    table_head("Name", "Work", "rvgal", "Against", "Its cost", "Median ratio (range)", "Target")
     with ExitStack() as stack:
-        for name in only or benchmarks:
-            if name in ON_KAFKA and not setup.bootstrap_servers:
-                setup = replace(setup, bootstrap_servers=stack.enter_context(LocalBroker()).bootstrap_servers)
-            for row in benchmarks[name](setup):
-                print(row.markdown(), flush=True)
-                met &= row.met
-    sys.exit(not met)
+        servers = cache(lambda: bootstrap_servers or stack.enter_context(LocalBroker()).bootstrap_servers)
+        setup = Setup(cases, device, repeats or 0, quick, quix_python, servers)
+        for name in names:
+            try:
+                for row in BENCHMARKS[name](setup):
+                    *cells, verdict = row.cells()
+                    table_row(f"`{name}`", *cells, "" if quick else verdict)
+                    passed &= quick or row.met
+            except (NotRun, Failed, RvgalError, TimeoutError) as error:
+                reason = " ".join(str(error).split()).replace("|", "\\|")
+                verdict = "**not run**" if isinstance(error, NotRun) else "**failed**"
+                table_row(f"`{name}`", reason, "", "", "", "", verdict)
+                passed = False
+    sys.exit(not passed)
 
 
 if __name__ == "__main__":

@@ -1,21 +1,32 @@
-"""The least that an exactly-once consumer can do: decode each record and write it to a compacted topic."""
+"""The least that an exactly-once consumer can do: decode the records and write each to a compacted topic."""
 
-from collections.abc import Callable
+import gc
+import time
+from collections.abc import Collection
 from contextlib import closing
 
 from confluent_kafka import Consumer, Producer, TopicPartition
 
+from benchmarks.speed.measure import require
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.storage import transaction
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import reader_config
+from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import PROGRESS, Progress
 from rvgal_schemas.records.keys import ProgressKey
-from rvgal_schemas.records.observation import OBSERVATION
+
+LONGEST_RUN_SECONDS = 300
 
 
-def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
-    """With the worker's client settings, batch size and commit interval. `is_done` is told the records so far."""
+def run(kafka: KafkaSettings, numbers: Collection[str], labels: Collection[str], records: int) -> float:
+    """Seconds for this many records, with the worker's decoder, client settings, batch size and commit interval.
+
+    It tunes the garbage collector as the worker does, so it needs a process of its own.
+    """
+    gc.freeze()
+    gc.set_threshold(200_000)
+    started = time.perf_counter()
     options, topics, count = WorkerOptions(), kafka.topics, 0
     producer = Producer(kafka.producer_config(transaction.DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.bare"}))
     producer.init_transactions()
@@ -24,14 +35,18 @@ def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
     config = reader_config(kafka, enable_partition_eof=False)
     with closing(Consumer(config)) as consumer:
         consumer.subscribe([topics.observations])
-        while not is_done(count):
+        while count < records:
+            if time.perf_counter() - started > LONGEST_RUN_SECONDS:
+                raise TimeoutError(f"only {count:,} of {records:,} records came")
             if not (messages := consumer.consume(options.batch_records, options.commit_interval)):
                 continue
+            values = [message.value() or b"" for message in messages]
+            _, _, unreadable = decode_all(values, numbers, labels)
+            require(not unreadable, "the bare loop could not decode a record")
             producer.begin_transaction()
             positions = {}
-            for message in messages:
-                value, partition = message.value() or b"", message.partition() or 0
-                OBSERVATION.decode(value)
+            for message, value in zip(messages, values, strict=True):
+                partition = message.partition() or 0
                 producer.produce(topics.groups, value, message.key(), partition)
                 positions[partition] = (message.offset() or 0) + 1
             for partition, offset in positions.items():
@@ -41,3 +56,4 @@ def run(kafka: KafkaSettings, is_done: Callable[[int], bool]) -> None:
             producer.send_offsets_to_transaction(offsets, consumer.consumer_group_metadata())
             producer.commit_transaction()
             count += len(messages)
+    return time.perf_counter() - started

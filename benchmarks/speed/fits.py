@@ -1,70 +1,100 @@
 """From a data frame to a settled posterior, beside other fitters."""
 
-import shutil
-import subprocess
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from numpy.random import RandomState
 
 import rvgal
-from benchmarks.speed import data, peers
-from benchmarks.speed.measure import Row, Setup, Trial, alternate, timed
-from rvgal_model.spec import ModelSpec, load_model
+from benchmarks.accuracy.cases import BUNDLED, Case
+from benchmarks.references.scenarios import slopes
+from benchmarks.references.simulate import Scenario
+from benchmarks.speed import checks, data
+from benchmarks.speed.measure import NotRun, Row, Setup, Trial, alternate, timed
+from benchmarks.speed.peers import LME4_LAPLACE, Peer
+from rvgal_model.spec import ModelSpec
 
-ONE_FACTOR = ("logistic-big", "six-city", "polypharmacy", "epilepsy")
-SEVERAL_FACTORS = ("pupils-nested", "verbagg-crossed")
+GROUSE_TERMS = {
+    "nested": "(1 | LOCATION/BROOD/INDEX)",
+    "as three terms": "(1 | LOCATION) + (1 | BROOD) + (1 | INDEX)",
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    label: str
+    spec: ModelSpec
+    frame: pd.DataFrame
+    check: Callable[[rvgal.Summary], None]
+
+    def answer(self, setup: Setup) -> rvgal.Summary:
+        """Checked. It also serves to warm up."""
+        self.check(summary := fit(setup, self.spec, self.frame))
+        return summary
+
+    def trial(self, setup: Setup) -> Trial:
+        return timed(partial(fit, setup, self.spec, self.frame), self.check)
 
 
 def fit(setup: Setup, spec: ModelSpec, frame: pd.DataFrame) -> rvgal.Summary:
     return rvgal.Model(spec, device=setup.device).update(frame).summary()
 
 
-def _cases(setup: Setup, names: tuple[str, ...]) -> Iterator[tuple[Path, ModelSpec, pd.DataFrame, Trial]]:
-    for name in names:
-        if not (case := data.find_case(name, setup.cases)):
-            print(f"{name} is left out: pass --cases with a folder that holds it.", file=sys.stderr)
-            continue
-        spec, frame = load_model(case / "model.toml"), pd.read_csv(case / "data.csv")
-        check = partial(data.check_reference, case=case, several_factors=name in SEVERAL_FACTORS)
-        yield case, spec, frame, timed(partial(fit, setup, spec, frame), check)
+def simulated(label: str, spec: ModelSpec, frame: pd.DataFrame, truth: dict[str, float]) -> Fit:
+    return Fit(label, spec, frame, partial(checks.near_truth, truth=truth, rows=len(frame)))
 
 
-def against_glmm(setup: Setup) -> Iterator[Row]:
-    for case, spec, frame, trial in _cases(setup, ONE_FACTOR):
-        rivals = [peers.glmm_fit(frame, spec, nodes) for nodes in (9, 1)]
-        ours, nine, laplace = alternate(3 * setup.repeats, trial, *rivals)
-        big = case.name == "logistic-big"
-        yield Row(f"Fit {case.name}", "`glmm`, `nagq=9`", ours, nine, at_least=5 if big else 1)
-        if big:
-            yield Row(f"Fit {case.name}", "`glmm`, Laplace", ours, laplace, at_least=1)
-    for case, spec, frame, trial in _cases(setup, SEVERAL_FACTORS):
-        yield Row(
-            f"Fit {case.name}", "`glmm`, Laplace", *alternate(setup.repeats, trial, peers.glmm_fit(frame, spec, 1))
-        )
+def find(name: str, setup: Setup) -> Path:
+    for folder in (*setup.folders, *(case.parent for case in BUNDLED)):
+        if (folder / name).exists():
+            return folder / name
+    raise NotRun(f"pass `--cases` a folder that holds `{name}`")
 
 
-def against_slow_peers(setup: Setup) -> Iterator[Row]:
-    """Each peer runs once."""
-    for case, spec, frame, trial in _cases(setup, ("six-city", "logistic-big", *SEVERAL_FACTORS)):
-        (ours,), work = alternate(setup.repeats, trial), f"Fit {case.name}"
-        nodes = 1 if case.name in SEVERAL_FACTORS else 9
-        if shutil.which("Rscript"):
-            yield Row(work, f"lme4, `nAGQ={nodes}`", ours, [peers.lme4_seconds(case / "data.csv", spec, nodes)])
-        else:
-            print("lme4 is left out: Rscript is not installed.", file=sys.stderr)
-        if case.name not in SEVERAL_FACTORS:
-            yield Row(work, "NumPyro NUTS, 1,000 + 1,000", ours, [peers.nuts_seconds(frame, spec)])
-            yield Row(work, "method `paper`", ours, [timed(partial(fit, setup, spec.replace(method="paper"), frame))()])
+def case(name: str, setup: Setup) -> Fit:
+    found = Case.load(find(name, setup))
+    return Fit(name, found.spec, found.frame, partial(checks.near_reference, case=found))
 
 
-def cold_start(setup: Setup) -> Iterator[Row]:
-    for case, _, _, trial in _cases(setup, ("six-city",)):
-        arguments = ["fit", case / "data.csv", "--model", case / "model.toml", "--device", setup.device]
-        command = timed(
-            partial(subprocess.run, [sys.executable, "-m", "rvgal", *arguments], check=True, capture_output=True)
-        )
-        costs = alternate(setup.repeats, command, trial)
-        yield Row("Cold start: `rvgal fit` six-city", "the same fit, warm", *costs, overhead=True)
+def logistic(groups: int, setup: Setup) -> Fit:
+    groups = setup.sized(groups, least=200)
+    return simulated(f"{groups:,} logistic groups", data.logistic_model(), data.logistic(groups), data.LOGISTIC_TRUTH)
+
+
+def _only_settled(label: str, found: Scenario) -> Fit:
+    """With neither a reference nor the truth, the comparison with the peer is the check on both."""
+    return Fit(label, found.spec(), found.frame, partial(checks.settled, rows=len(found.frame)))
+
+
+def four_slopes(setup: Setup) -> Fit:
+    groups = setup.sized(100, least=20)
+    label = f"four correlated slopes and an intercept, {groups} groups of 20 binary rows"
+    return _only_settled(label, slopes(RandomState(0), "bernoulli", 4, groups, 20))
+
+
+def _race(work: Fit, ours: rvgal.Summary, peer: Peer, target: float | None, setup: Setup) -> Row:
+    costs = alternate(setup.turns(peer.turns), work.trial(setup), peer.trial(work.frame, work.spec, ours))
+    return Row(f"Fit {work.label}", peer.label, *costs, at_least=target)
+
+
+def against(make: Callable[[Setup], Fit], peer: Peer, target: float | None, setup: Setup) -> Iterator[Row]:
+    peer.require_installed()
+    work = make(setup)
+    yield _race(work, work.answer(setup), peer, target, setup)
+
+
+def grouse_ticks(setup: Setup) -> Iterator[Row]:
+    """Three nested factors. The two spellings are one model, so their posteriors must agree."""
+    LME4_LAPLACE.require_installed()
+    frame, answers = pd.read_csv(find("grouse-ticks.csv", setup)), []
+    if setup.quick:
+        frame = frame[frame["LOCATION"] % 3 == 0]
+    for spelling, terms in GROUSE_TERMS.items():
+        found = Scenario(frame, f"TICKS ~ factor(YEAR) + HEIGHT + {terms}", "poisson")
+        work = _only_settled(f"grouse-ticks, {spelling}", found)
+        answers.append(work.answer(setup))
+        yield _race(work, answers[-1], LME4_LAPLACE, 1, setup)
+    checks.same_spelt_otherwise(*answers)

@@ -1,4 +1,4 @@
-"""A steady producer that also watches the checkpoints. It runs in a process of its own."""
+"""A steady producer that also watches the checkpoints."""
 
 import time
 from collections import deque
@@ -15,9 +15,8 @@ RATE = 1000
 WARM_UP_SECONDS = 3
 
 
-def p99_latency(servers: str, prefix: str, records: list[tuple[bytes, bytes]], partitions: int) -> float:
+def p99_latency(kafka: KafkaSettings, records: list[tuple[bytes, bytes]], partitions: int) -> float:
     """Seconds from `produce` until a read_committed reader sees a checkpoint that covers the record."""
-    kafka = KafkaSettings(servers, prefix)
     producer = Producer(kafka.producer_config())
     producer.list_topics(kafka.topics.observations)
     waiting: list[deque[tuple[int, float]]] = [deque() for _ in range(partitions)]

@@ -1,44 +1,67 @@
-"""Other fitters, as development tools only."""
+"""Other fitters. Each gets the frame that rvgal gets, and its answer is compared with rvgal's."""
 
+import shutil
 import subprocess
-import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.speed.measure import Trial, timed
+import rvgal
+from benchmarks.speed import checks
+from benchmarks.speed.measure import NotRun, Trial, require, timed
 from rvgal_model.spec import ModelSpec
 
-LME4 = """
-suppressMessages(library(lme4)); given <- commandArgs(TRUE); data <- read.csv(given[1]); formula <- as.formula(given[2])
-cat(system.time(
-  if (given[3] == "gaussian") lmer(formula, data) else glmer(formula, data, given[3], nAGQ = as.integer(given[4]))
-)[["elapsed"]])
-"""
+
+class Peer(NamedTuple):
+    label: str
+    needs: str  # a Python package, or "lme4"
+    trial: Callable[[pd.DataFrame, ModelSpec, rvgal.Summary], Trial]
+    turns: int  # fewer for a slow peer
+
+    def require_installed(self) -> None:
+        if self.needs == "lme4":
+            probe = ["Rscript", "-e", "stopifnot(nzchar(system.file(package = 'lme4')))"]
+            if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+                raise NotRun("install R and its package lme4")
+        elif not find_spec(self.needs):
+            raise NotRun(f"install {self.needs}, as `pip install -e '.[benchmarks]'` does")
 
 
 def _family(spec: ModelSpec) -> str:
     return "binomial" if spec.family == "bernoulli" else spec.family
 
 
-def glmm_fit(frame: pd.DataFrame, spec: ModelSpec, nodes: int) -> Trial:
+def _glmm(nodes: int, frame: pd.DataFrame, spec: ModelSpec, ours: rvgal.Summary) -> Trial:
     import glmm
 
-    factors = {column: str for factor in spec.design.factors for column in factor.columns}
-    labelled = frame.astype(factors)
-    return timed(lambda: glmm.fit(labelled, spec.formula, _family(spec), nagq=nodes))
+    def check(found: Any) -> None:
+        require(found.converged and found.nagq == nodes, f"glmm did not converge at {nodes} nodes")
+        checks.peer_agrees(found.beta.tolist(), ours, spec.design.fixed_names, laplace=nodes == 1)
+
+    glmm.fit({"y": [0, 1, 0, 1, 1, 0], "x": [1, 2, 3, 4, 5, 6]}, "y ~ x", "binomial")  # loads what it loads lazily
+    return timed(lambda: glmm.fit(frame, spec.formula, _family(spec), nagq=nodes), check)
 
 
-def lme4_seconds(data: Path, spec: ModelSpec, nodes: int) -> float:
-    """As R times the fit itself."""
-    command = ["Rscript", "-e", LME4.replace("\n)", ")").strip(), str(data), spec.formula, _family(spec), str(nodes)]
-    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+def _lme4(nodes: int, frame: pd.DataFrame, spec: ModelSpec, ours: rvgal.Summary) -> Trial:
+    command = ["Rscript", str(Path(__file__).with_name("lme4.R")), spec.formula, _family(spec), str(nodes)]
+
+    def trial() -> float:
+        done = subprocess.run(command, input=frame.to_csv(index=False), capture_output=True, text=True)
+        require(done.returncode == 0, f"lme4: {done.stderr}")
+        seconds, *coefficients = map(float, done.stdout.split())
+        checks.peer_agrees(coefficients, ours, spec.design.fixed_names, laplace=nodes == 1)
+        return seconds
+
+    return trial
 
 
-def nuts_seconds(frame: pd.DataFrame, spec: ModelSpec) -> float:
-    """One chain, 1,000 warm-up steps and 1,000 draws, compilation included. For a logistic random intercept."""
+def _nuts(frame: pd.DataFrame, spec: ModelSpec, ours: rvgal.Summary) -> Trial:
+    """One chain, compilation included. For a logistic random intercept."""
     import jax
     import numpyro
     from numpyro import distributions, infer
@@ -47,14 +70,32 @@ def nuts_seconds(frame: pd.DataFrame, spec: ModelSpec) -> float:
     x = np.column_stack([np.ones(len(frame)) if name == "Intercept" else frame[name] for name in design.fixed_names])
     group, labels = pd.factorize(frame[design.unit.columns[0]])
 
-    def model() -> Any:
+    def model() -> None:
         theta = numpyro.sample("theta", distributions.Normal(spec.prior_mean, spec.prior_covariance.diagonal() ** 0.5))
         u = numpyro.sample("u", distributions.Normal().expand([len(labels)]))
         logits = x @ theta[:-1] + jax.numpy.exp(theta[-1]) * u[group]
         numpyro.sample("y", distributions.Bernoulli(logits=logits), obs=frame[design.response_columns[0]].to_numpy())
 
-    started = time.perf_counter()
-    sampler = infer.MCMC(infer.NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
-    sampler.run(jax.random.PRNGKey(0))
-    jax.block_until_ready(sampler.get_samples())
-    return time.perf_counter() - started
+    def coefficients() -> list[float]:
+        sampler = infer.MCMC(infer.NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
+        sampler.run(jax.random.PRNGKey(0))
+        return [float(mean) for mean in sampler.get_samples()["theta"].mean(0)[:-1]]
+
+    return timed(coefficients, partial(checks.peer_agrees, ours=ours, names=design.fixed_names))
+
+
+def _paper(frame: pd.DataFrame, spec: ModelSpec, ours: rvgal.Summary) -> Trial:
+    """Its means are sds away by design (docs/accuracy.md), so only its count is checked."""
+    paper = spec.replace(method="paper")
+    return timed(
+        lambda: rvgal.Model(paper, device="cpu").update(frame).summary(),
+        lambda found: require(found.observations == ours.observations, "method paper left rows out"),
+    )
+
+
+GLMM = Peer("`glmm`, nine nodes", "glmm", partial(_glmm, 9), 15)
+GLMM_LAPLACE = Peer("`glmm`, Laplace", "glmm", partial(_glmm, 1), 15)
+LME4 = Peer("lme4, nine nodes", "lme4", partial(_lme4, 9), 3)
+LME4_LAPLACE = Peer("lme4, Laplace", "lme4", partial(_lme4, 1), 3)
+NUTS = Peer("NumPyro NUTS, 1,000 + 1,000", "numpyro", _nuts, 1)
+PAPER = Peer("method `paper`", "rvgal", _paper, 1)
