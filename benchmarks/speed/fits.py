@@ -69,10 +69,10 @@ def _only_settled(label: str, found: Scenario) -> Fit:
     return Fit(label, found.spec(), found.frame, partial(checks.settled, rows=len(found.frame)))
 
 
-def four_slopes(setup: Setup) -> Fit:
+def binary_slopes(count: int, setup: Setup) -> Fit:
     groups = setup.sized(100, least=20)
-    label = f"four correlated slopes and an intercept, {groups} groups of 20 binary rows"
-    return _only_settled(label, slopes(RandomState(0), "bernoulli", 4, groups, 20))
+    label = f"{count} correlated slopes and an intercept, {groups} groups of 20 binary rows"
+    return _only_settled(label, slopes(RandomState(0), "bernoulli", count, groups, 20))
 
 
 def _race(work: Fit, ours: rvgal.Summary, peer: Peer, target: float | None, setup: Setup) -> Row:

@@ -9,7 +9,7 @@ from multiprocessing import get_context
 
 import rvgal
 from benchmarks.speed import bare_loop, checks, data, deployment, fits, load
-from benchmarks.speed.deployment import PARTITIONS, Records
+from benchmarks.speed.deployment import PARTITIONS
 from benchmarks.speed.measure import Row, Setup, alternate, require
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.log_reader import read_to_end
