@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.input_settings import Input
 from rvgal_model.labels import MAX_NAME_CHARACTERS
 
 FORMAT = 1
@@ -15,6 +16,10 @@ FORMAT = 1
 Family = Literal["gaussian", "bernoulli", "binomial", "poisson", "negative_binomial"]
 Link = Literal["identity", "logit", "probit", "cloglog", "log"]
 Method = Literal["adaptive", "paper"]
+DecimalMark = Literal[".", ","]
+Dates = Literal["day-first", "month-first", "year-first", "seconds", "milliseconds", "spreadsheet"]
+DateUnit = Literal["hour", "day", "week", "year"]
+DATE_UNIT_SECONDS: dict[DateUnit, float] = {"hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 # The first is the family's default.
 LINKS: dict[str, tuple[Link, ...]] = {
@@ -51,7 +56,7 @@ class _Table(BaseModel):
     def _hint(cls, key: str) -> str:
         if cls is not Settings and key in Settings.model_fields:
             return " It belongs at the top of the file, above the first [table]."
-        for table, model in (("prior", Prior), ("paper", Paper), ("limits", Limits)):
+        for table, model in (("prior", Prior), ("paper", Paper), ("limits", Limits), ("read", Read)):
             if cls is Settings and key in model.model_fields:
                 return f" It belongs under [{table}]."
         listing = f" The settings here are {', '.join(cls.model_fields)}."
@@ -98,6 +103,24 @@ class Limits(_Table):
     levels: int = Field(300, ge=1, le=300)
 
 
+class Read(_Table):
+    """How data are read. Apart from `date_columns`, these are defaults for the options of the same names."""
+
+    date_columns: dict[str, DateUnit] = {}
+    missing_codes: list[str | int | float] = []
+    carry: list[_Name] = []
+    carry_within: _Name | None = None
+    skip_rows: int = Field(0, ge=0)
+    skip_after_header: int = Field(0, ge=0)
+    skip_footer: int = Field(0, ge=0)
+    dates: Dates | None = None
+    decimal: DecimalMark | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    member: str | None = None
+
+
 class Settings(_Table):
     format: int = Field(FORMAT, ge=1)
     name: str = "model"
@@ -111,6 +134,8 @@ class Settings(_Table):
     time: _Name | None = None
     window: float | str | None = None
     publish_effects: bool = False
+    input: Input | None = None
+    read: Read = Field(default_factory=lambda: Read.model_validate({}))
     levels: dict[str, list[_Name]] = {}
     scaling: dict[str, Constants] = {}
     prior: Prior = Field(default_factory=Prior)
@@ -195,7 +220,7 @@ def _explain(error: Mapping[str, Any]) -> str:
             return f"{place}: {error['ctx']['error']}".removeprefix(": ")
         case "missing":
             return f"{place} is missing. Add it; `rvgal init` prints a complete model file."
-        case "literal_error":
+        case "literal_error" if place in _CHOICES:
             word = str(error["input"])[:50]
             hint = suggest(_FAMILY_SYNONYMS.get(word.casefold(), word) if place == "family" else word, _CHOICES[place])
             return f"{place} is {word!r} but must be one of {', '.join(_CHOICES[place])}.{hint}"

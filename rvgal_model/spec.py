@@ -19,8 +19,9 @@ from rvgal_model.columns import Floats
 from rvgal_model.design.contrasts import MAX_PARAMETERS
 from rvgal_model.design.layout import lay_out
 from rvgal_model.design.matrix import ONE, Design
-from rvgal_model.errors import RvgalError
+from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.terms import parse_formula
+from rvgal_model.input_settings import Input
 from rvgal_model.parameters.names import ParameterSpec, list_parameters
 from rvgal_model.priors.stated import StatedPrior, state_prior
 from rvgal_model.settings import LINKS, Family, Limits, Link, Method, Paper, Settings, read_settings, window_length
@@ -61,7 +62,18 @@ class ModelSpec:
         return hash(self.fingerprint)
 
     def _identity(self) -> tuple[object, ...]:
-        return self.name, self.fingerprint, self.row_id, self.publish_effects, self.limits.model_dump()
+        beyond_fingerprint = {"name", "row_id", "publish_effects", "limits", "input", "read"}
+        return self.fingerprint, self.settings.model_dump(include=beyond_fingerprint)
+
+    @property
+    def input(self) -> Input | None:
+        return self.settings.input
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the model reads."""
+        design, named = self.design, filter(None, (self.by, self.row_id))
+        return tuple(dict.fromkeys((*design.numeric_columns, *design.label_columns, *design.unit.columns, *named)))
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.settings.given() | {"name": self.name})
@@ -94,7 +106,9 @@ class ModelSpec:
 def build_model(settings: Mapping[str, Any], origin: str = "model") -> ModelSpec:
     """Check a model file's settings; errors begin with `origin`."""
     try:
-        return _assemble(read_settings(settings))
+        spec = _assemble(read_settings(settings))
+        _check_columns(spec)
+        return spec
     except RvgalError as error:
         raise RvgalError(f"{origin}: {error}") from None
 
@@ -110,11 +124,15 @@ def load_model(path: str | os.PathLike[str]) -> ModelSpec:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise RvgalError(f"{path} is over {MAX_FILE_BYTES:,} bytes, too large for a model file. Is it the data?")
-        return _parse(content.decode("utf-8"), str(path), path.stem)
+        spec = _parse(content.decode("utf-8"), str(path), path.stem)
     except OSError as error:
         raise RvgalError(f"cannot read the model file {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise RvgalError(f"{path} is not UTF-8 text. Save the model file as UTF-8.") from None
+    if spec.input and spec.input.schema_file:
+        beside = str((path.parent / spec.input.schema_file).absolute())
+        return spec.replace(input=spec.settings.given()["input"] | {"schema_file": beside})
+    return spec
 
 
 def _model_files(root: Path) -> list[Path]:
@@ -198,10 +216,19 @@ def _check_combination(settings: Settings, design: Design, link: Link) -> None:
         "window": settings.window,
         "by": settings.by,
         "publish_effects": settings.publish_effects,
+        "an input topic": settings.input,
     }
     for feature, used in beyond_paper.items():
         if used and settings.method == "paper":
             raise RvgalError(f'method "paper" does not support {feature}. Use method = "adaptive".')
+
+
+def _check_columns(spec: ModelSpec) -> None:
+    for name in spec.input.columns if spec.input else ():
+        if name not in spec.columns:
+            raise RvgalError(
+                f"input.columns lists {name!r}, which the model does not use.{suggest(name, spec.columns)}"
+            )
 
 
 def _check_parameters(parameters: Sequence[ParameterSpec]) -> None:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 from rvgal_model.settings import FORMAT, LINKS
@@ -38,7 +39,7 @@ _PAPER = {
 
 
 def commented_toml(spec: ModelSpec) -> str:
-    sections = [_model(spec), *_stream(spec), *_constants(spec), *_prior(spec)]
+    sections = [_model(spec), *_stream(spec), *_sources(spec), *_constants(spec), *_prior(spec)]
     if spec.method == "paper" or spec.paper.model_fields_set:
         sections.append(["[paper]", *(_line(key, getattr(spec.paper, key), why) for key, why in _PAPER.items())])
     sections.append(["[limits]", *(_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items())])
@@ -67,6 +68,20 @@ def _stream(spec: ModelSpec) -> list[list[str]]:
         lines += [f"# {why}", f"# {_line(key, example)}" if value is None else _line(key, value)]
     why = "# Publish each updated group's effect, and how surprising its new rows were."
     return [[*lines, why, _line("publish_effects", spec.publish_effects)]]
+
+
+def _sources(spec: ModelSpec) -> list[list[str]]:
+    given = spec.settings.given()
+    topic = given.get("input", {})
+    columns, where = topic.pop("columns", {}), topic.pop("where", {})
+    return [
+        *_table(
+            "read", "How data are read. A date's effect is shown per hour, day, week or year.", given.get("read", {})
+        ),
+        *_table("input", "The worker reads this topic, and never writes to it.", topic),
+        *_table("input.columns", "Where each column is in a message. Others are top-level fields.", columns),
+        *_table("input.where", "Only messages with these values are read.", where),
+    ]
 
 
 def _constants(spec: ModelSpec) -> list[list[str]]:
@@ -108,4 +123,6 @@ def _value(value: Any) -> str:
         return f"{{ {', '.join(_line(key, each) for key, each in value.items())} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, date):
+        return value.isoformat()
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
