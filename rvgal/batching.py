@@ -41,7 +41,7 @@ def group_names(spec: ModelSpec, chunk: Chunk) -> list[str]:
 def as_batch(spec: ModelSpec, chunk: Chunk, record_id: str) -> Batch:
     """A record for each row if rows have ids, or else for each group. Its origin is its first row."""
     names, rows = group_names(spec, chunk), chunk.coded.matrix
-    if spec.row_id and spec.method != "paper":
+    if spec.row_id and not spec.traits.sequential:
         ids, count, origin = (
             hash_all(chunk.columns.labels[spec.row_id]),
             np.ones(len(names), np.int64),

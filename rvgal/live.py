@@ -12,8 +12,8 @@ from rvgal_model.spec import ModelSpec, parse_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.records.checkpoints import SHARE, Share, read_stored
-from rvgal_schemas.records.keys import HistoryKey, ModelKey, PosteriorKey, ShareKey, parse_key
-from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, Point
+from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, ShareKey, parse_key
+from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, Point
 
 
 class NotPublished(RvgalError):
@@ -93,6 +93,9 @@ class Published:
         spec = self.spec(name)
         keys = sorted((key for key in self.latest if isinstance(key, PosteriorKey) and key.model == name), key=str)
         records = [read_stored(POSTERIOR, key, self.latest[key]) for key in keys]
+        for record in records:
+            if (key := DetailsKey(name, record["by"])) in self.latest:
+                record["details"] = read_stored(DETAILS, key, self.latest[key])
         return [Summary(spec, record, self.history(spec, record["by"])) for record in records]
 
     def shares(self, name: str) -> list[Share]:

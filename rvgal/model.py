@@ -15,7 +15,6 @@ from rvgal import saving
 from rvgal.batching import as_batch, group_names, join_chunks, withdrawal
 from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
-from rvgal.refusals import foresee_refusals
 from rvgal.summary import Summary
 from rvgal.tracing import in_steps
 from rvgal_consumer.storage.stored_rows import RowLoader
@@ -49,7 +48,7 @@ class Model:
         self._live = LiveModel(self._spec, require_device(device))
         self._histories: dict[str, list[Point]] = {}
         if not self._spec.by:
-            self._live.shards_for(["-"], np.zeros(1, np.int64))  # before any rows, the posterior is the prior
+            self._live.shares_for(["-"], np.zeros(1, np.int64))  # before any rows, the posterior is the prior
 
     @classmethod
     def from_formula(
@@ -81,7 +80,7 @@ class Model:
         """
         fitted = cls(model, device=device)
         spec, chunks = fitted._spec, fitted._read(data, options)
-        first = join_chunks(list(chunks)) if spec.method == "paper" else next(chunks, None)  # paper needs whole groups
+        first = join_chunks(list(chunks)) if spec.traits.sequential else next(chunks, None)  # paper needs whole groups
         if first is None:
             raise RvgalError("No complete rows are left to fit. Check the columns named above for missing values.")
         fitted._absorb(chain([first], chunks))
@@ -114,7 +113,7 @@ class Model:
     @classmethod
     def load(cls, path: Path, *, device: str = "auto") -> Self:
         """Open a file that `save` wrote."""
-        live, histories = saving.load(path, require_device(device))
+        live, histories, _ = saving.load(path, require_device(device))
         model = cls(live.spec, device=device)
         model._live, model._histories = live, histories
         return model
@@ -128,7 +127,7 @@ class Model:
 
     def save(self, path: Path) -> None:
         """Write everything, the kept rows too, so that a loaded copy goes on as this one would."""
-        saving.save(path, self._live, self._histories)
+        saving.save(path, self._live, self._histories, {})
 
     def update(self, data: Any, *, id: str | int | None = None, options: ReadOptions = DEFAULT_OPTIONS) -> Self:
         """Add rows and settle. Rows of a known group join it; rows with a known `id`, or row id, replace the old.
@@ -144,12 +143,12 @@ class Model:
     def forget(self, group: str | int, *, record: str | int | None = None, by: str | int = "") -> Self:
         """Withdraw a whole group, or its rows with this id, and settle."""
         name = group_name(choose_by(self._spec.name, by, self.by_values), label(group))
-        before = self._live.store.row_count
+        before = self._live.posteriors.shares["rows"].sum()
         outcome = self._apply(withdrawal(self._spec, name, None if record is None else label(record)))
         self._settle()
         for rejection in outcome.rejections.values():
             raise RvgalError(f"Group {group!r}: {rejection.message}")
-        if self._live.store.row_count == before:
+        if self._live.posteriors.shares["rows"].sum() == before:
             what = f"The group {group!r} has no rows" + ("" if record is None else f" with the id {record!r}")
             warnings.warn(f"{what}, so nothing was withdrawn.", DataWarning, stacklevel=2)
         return self
@@ -161,7 +160,7 @@ class Model:
 
     def summary(self, *, by: str | int = "") -> Summary:
         """The posterior as it stands. Later updates leave the result alone."""
-        record = summarise(self._live.posteriors, self._index(by))
+        record = summarise(self._live, self._index(by))
         return Summary(self._spec, record, self._histories.get(record["by"], ()))
 
     def effects(self, *groups: str | int, by: str | int = "") -> list[dict[str, Any]]:
@@ -169,14 +168,13 @@ class Model:
 
         Each has `factor`, `group`, `term`, `mean`, `sd` and `mode`.
         """
-        if self._spec.method == "paper":
+        if not self._spec.traits.keeps_rows:
             raise RvgalError("Method paper keeps no rows, so it has no group effects. Use method adaptive.")
-        index, store, posteriors = self._index(by), self._live.store, self._live.posteriors
-        slots = np.flatnonzero((store.table["count"] > 0) & (posteriors.parent[store.table["shard"]] == index))
+        index, posteriors = self._index(by), self._live.posteriors
+        known = answers.held_groups(self._live, index)
         if not groups:
-            return list(answers.group_effects(self._live, index, slots))
+            return list(answers.group_effects(self._live, index, np.array(list(known.values()), np.int64)))
         wanted = dict.fromkeys(map(label, groups))
-        known = {split_name(store.names[slot])[1]: slot for slot in slots.tolist()}
         levels = {name for each in posteriors.levels for name in each.values()}
         for group in wanted:
             if group not in known and group not in levels:
@@ -210,7 +208,7 @@ class Model:
         """Write one self-contained HTML page."""
         from rvgal.report import write_report
 
-        write_report(path, self.summary(by=by), [] if self._spec.method == "paper" else self.effects(by=by))
+        write_report(path, self.summary(by=by), self.effects(by=by) if self._spec.traits.keeps_rows else [])
 
     def _index(self, by: object) -> int:
         index = self._live.posteriors.index
@@ -229,7 +227,8 @@ class Model:
         late = 0
         for chunk in chunks:
             batch = as_batch(self._spec, chunk, record_id or uuid4().hex)
-            if refused := foresee_refusals(self._live, batch):
+            self._live.admit(batch, foreseen := Outcome())  # a caller in Python wants all of an update, or none
+            if refused := foreseen.rejections:
                 raise RvgalError(f"{chunk.where(min(refused))}: {refused[min(refused)].message} Nothing was changed.")
             outcome = self._apply(batch)
             late += outcome.late_rows
@@ -248,16 +247,14 @@ class Model:
     def _apply(self, batch: Batch) -> Outcome:
         live = self._live
         if len(live.owned) > 1:  # a copy from Kafka keeps each group on the partition that it came from
-            homes = [live.store.slot_of.get(name) for name in batch.names]
-            shards = [0 if slot is None else live.store.table["shard"][slot] for slot in homes]
-            batch = replace(batch, partition=np.array([live.posteriors.shards[shard].partition for shard in shards]))
+            batch = replace(batch, partition=live.partitions_of(batch.names).clip(0))
         return live.apply(batch)
 
     def _settle(self) -> None:
         self._live.settle()
         posteriors = self._live.posteriors
         for index in posteriors.changed:
-            by = posteriors.shards[posteriors.shards_of[index][0]].by
+            by = posteriors.by_values[index]
             # A full window's count stands still while its posterior moves, so every update is a point.
             extend_history(self._histories.setdefault(by, []), posteriors, index, always=self._spec.window is not None)
         posteriors.changed.clear()

@@ -1,4 +1,4 @@
-"""A saved model: a zip of the model file, the checkpoints as Avro, and the kept rows as plain arrays."""
+"""A saved model: a zip of the model file, the checkpoints and stand-ins as Avro, and the kept rows as plain arrays."""
 
 import json
 import os
@@ -12,47 +12,65 @@ import torch
 
 from rvgal.writing import replacing
 from rvgal_engine.live_model import LiveModel
-from rvgal_engine.rows.row_store import Contents
-from rvgal_engine.snapshot.shares import export_shares, fold_shares, take_over
+from rvgal_engine.rows.groups import SEEN
+from rvgal_engine.rows.merge import arranged
+from rvgal_engine.rows.remembered import IDS_A_CHUNK, Chunk
+from rvgal_engine.snapshot.loading import Loader
+from rvgal_engine.snapshot.pieces import piece_writes
+from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_model.errors import RvgalError
 from rvgal_model.spec import parse_model
 from rvgal_schemas.records.checkpoints import SHARE, read_stored
+from rvgal_schemas.records.keys import StateKey
 from rvgal_schemas.records.outputs import Point
 
-FORMAT = 1
+FORMAT = 2
 
 
-def save(path: str | os.PathLike[str], model: LiveModel, histories: dict[str, list[Point]]) -> None:
-    store, posteriors = model.store, model.posteriors
-    slots = np.flatnonzero(store.table["count"] > 0)
-    slots = slots[store.table["touched"][slots].argsort()]
-    kept, shares = store.read(slots), export_shares(posteriors, list(range(len(posteriors.shards))))
+def save(
+    path: str | os.PathLike[str], model: LiveModel, histories: dict[str, list[Point]], reading: dict[str, Any]
+) -> None:
+    groups = model.live()
+    kept, table = model.store.read(groups), model.groups.table[groups]
+    shares = export_shares(model, list(range(len(model.posteriors.shares))))
+    pieces = [
+        write
+        for group, own in model.condensed.pieces.items()
+        for write in piece_writes(model, group, {}, own, int(model.condensed.totals["generation"][group]))
+    ]
     index = {
         "format": FORMAT,
         "shares": len(shares),
-        "groups": [store.names[slot] for slot in slots],
-        "inner": [list(model.posteriors.inner_names.get(slot, {}).items()) for slot in slots.tolist()],
+        "groups": [model.groups.names[group] for group in groups],
+        "inner": [list(model.groups.inner_names.get(group, {}).items()) for group in groups.tolist()],
+        "pieces": [[partition, key.part, key.group] for partition, key, _ in pieces],
         "histories": histories,
+        "reading": reading,
     }
-    arrays = {"rows": kept.rows, "ids": kept.ids, "count": kept.count, "shard": store.table["shard"][slots]}
+    arrays = {"rows": kept.rows, "ids": kept.ids, "count": kept.count, "share": table["share"]}
+    arrays |= {"seen": np.stack([table[field] for field in SEEN]), "frozen": model.remembered.everything()}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("index.json", json.dumps(index))
         archive.writestr("model.toml", model.spec.to_toml())
         for number, share in enumerate(shares):
             archive.writestr(f"shares/{number}.avro", SHARE.encode(share))
-        for name, array in (arrays | {"frozen": model.ledger.everything()}).items():
+        for number, (_, _, value) in enumerate(pieces):
+            archive.writestr(f"pieces/{number}.avro", value or b"")
+        for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str], device: torch.device) -> tuple[LiveModel, dict[str, list[Point]]]:
+def load(
+    path: str | os.PathLike[str], device: torch.device
+) -> tuple[LiveModel, dict[str, list[Point]], dict[str, Any]]:
     name = os.fspath(path)
     try:
         with zipfile.ZipFile(path) as archive:
             index = json.loads(archive.read("index.json"))
             if index["format"] > FORMAT:
                 raise RvgalError(f"{name} was saved in a newer format than this rvgal reads. Upgrade rvgal.")
-            return _read(archive, index, name, device), index["histories"]
+            return _read(archive, index, name, device), index["histories"], index.get("reading", {})
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise RvgalError(f"Cannot read {name}: {error.strerror}.") from None
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError):
@@ -63,17 +81,25 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
     model = LiveModel(parse_model(archive.read("model.toml").decode(), name), device, owned=())
     shares = [read_stored(SHARE, name, archive.read(f"shares/{number}.avro")) for number in range(index["shares"])]
     fold_shares(model, shares)
-    rows, ids, count, shard, frozen = (
-        np.load(BytesIO(archive.read(f"{part}.npy")), allow_pickle=False)
-        for part in ("rows", "ids", "count", "shard", "frozen")
+
+    def array(part: str) -> Any:
+        return np.load(BytesIO(archive.read(f"{part}.npy")), allow_pickle=False)
+
+    is_first = index["format"] == 1  # it lists the groups from the least recently touched
+    count, loader = array("count"), Loader(model)
+    groups = model.open(index["groups"], model.posteriors.shares["partition"][array("shard" if is_first else "share")])
+    members = np.repeat(np.arange(len(count)), count)
+    model.store.splice(0 * count, arranged(groups, members, array("rows"), array("ids"), model.store.order))
+    model.groups.restore_moments(
+        groups, np.stack([groups + 1, groups + 1, 0 * groups + 1]) if is_first else array("seen")
     )
-    slots = model.store.open(index["groups"], shard)
-    model.store.touch(slots)
-    model.write(Contents(slots, count, rows, ids))
-    model.posteriors.inner_names = {
-        slot: dict(pairs) for slot, pairs in zip(slots.tolist(), index["inner"], strict=True) if pairs
+    model.groups.inner_names = {
+        group: dict(pairs) for group, pairs in zip(groups.tolist(), index["inner"], strict=True) if pairs
     }
-    if len(frozen):
-        model.ledger.add(frozen, 0)
-    take_over(model, {0, *(share["partition"] for share in shares)}, {})
+    for number, (partition, part, group) in enumerate(index.get("pieces", ())):
+        loader.add_state(StateKey(model.spec.name, part, group), archive.read(f"pieces/{number}.avro"), partition)
+    frozen = array("frozen")
+    for first in range(0, len(frozen), IDS_A_CHUNK):
+        model.remembered.add(Chunk(f"{first:020d}", 0, frozen[first : first + IDS_A_CHUNK]))
+    loader.finish({0, *(share["partition"] for share in shares)})
     return model

@@ -65,7 +65,7 @@ class Summary(Mapping[str, Parameter]):
 
     @property
     def state(self) -> str:
-        return "one pass" if self.record["method"] == "paper" else "settled" if self.settled else "not settled"
+        return "settled" if self.settled else "not settled" if self.spec.traits.keeps_rows else "one pass"
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -77,6 +77,7 @@ class Summary(Mapping[str, Parameter]):
             "groups": self.groups,
             "observations": self.observations,
             "frozen_groups": record["frozen_groups"],
+            "condensed_rows": record["details"]["condensed_rows"] if "details" in record else 0,
             "digest": record["digest"],
             "settled": self.settled,
             "parameters": [dict(zip(("name", "mean", "sd", "q2.5", "q97.5"), p, strict=True)) for p in self.parameters],

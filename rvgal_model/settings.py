@@ -2,39 +2,37 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.families import FAMILIES, LINKS, OWN_PARAMETERS
 from rvgal_model.input_settings import Input
 from rvgal_model.labels import MAX_NAME_CHARACTERS
+from rvgal_model.methods import METHODS
 
 FORMAT = 1
 
-Family = Literal["gaussian", "bernoulli", "binomial", "poisson", "negative_binomial"]
-Link = Literal["identity", "logit", "probit", "cloglog", "log"]
-Method = Literal["adaptive", "paper"]
 DecimalMark = Literal[".", ","]
 Dates = Literal["day-first", "month-first", "year-first", "seconds", "milliseconds", "spreadsheet"]
 DateUnit = Literal["hour", "day", "week", "year"]
 DATE_UNIT_SECONDS: dict[DateUnit, float] = {"hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
-# The first is the family's default.
-LINKS: dict[str, tuple[Link, ...]] = {
-    "gaussian": ("identity",),
-    "bernoulli": ("logit", "probit", "cloglog"),
-    "binomial": ("logit", "probit", "cloglog"),
-    "poisson": ("log",),
-    "negative_binomial": ("log",),
-}
-DISPERSION = {"gaussian": "sigma", "negative_binomial": "shape"}
-
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 # By spelling alone, "normal" is nearest to "binomial".
 _FAMILY_SYNONYMS = {"normal": "gaussian", "linear": "gaussian", "logistic": "bernoulli", "negbin": "negative_binomial"}
-_CHOICES = {"family": get_args(Family), "link": get_args(Link), "method": get_args(Method)}
+_CHOICES = {"family": tuple(FAMILIES), "link": LINKS, "method": tuple(METHODS)}
 
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 _Number = Annotated[float, Field(ge=-1e100, le=1e100)]
@@ -74,17 +72,28 @@ class Constants(_Table):
     sd: _Spread | None = None
 
 
-class Prior(_Table):
+class _CommonPrior(_Table):
     fixed: Normal = Field(default_factory=lambda: Normal(sd=10.0))
     log_scale: Normal = Field(default_factory=lambda: Normal(sd=1.0))
     off_diagonal: Normal = Field(default_factory=lambda: Normal(sd=1.0))
-    log_sigma: Normal = Field(default_factory=lambda: Normal(sd=2.0))
-    log_shape: Normal = Field(default_factory=lambda: Normal(mean=1.0, sd=1.5))
     parameters: dict[str, Normal] = {}
     center: dict[str, _Number] = {}
     names: list[str] = []
     mean: list[_Number] = []
     covariance: list[list[_Number]] = []
+
+
+if TYPE_CHECKING:
+    Prior = _CommonPrior
+else:  # each family's own parameters are settings too
+    Prior = create_model(
+        "Prior",
+        __base__=_CommonPrior,
+        **{
+            kind: (Normal, Field(default_factory=lambda own=own: Normal(mean=own.prior[0], sd=own.prior[1])))
+            for kind, own in OWN_PARAMETERS.items()
+        },
+    )
 
 
 class Paper(_Table):
@@ -101,6 +110,11 @@ class Limits(_Table):
     group_rows: int = Field(100_000, ge=1, le=10**7)
     posteriors: int = Field(2_000, ge=1, le=10**6)
     levels: int = Field(300, ge=1, le=300)
+    remembered_ids: int | None = Field(None, ge=0, le=10**12)
+
+    @property
+    def most_remembered(self) -> int:
+        return max(2 * self.kept_rows, 2_000_000) if self.remembered_ids is None else self.remembered_ids
 
 
 class Read(_Table):
@@ -125,9 +139,9 @@ class Settings(_Table):
     format: int = Field(FORMAT, ge=1)
     name: str = "model"
     formula: str
-    family: Family
-    link: Link | None = None
-    method: Method = "adaptive"
+    family: str
+    link: str | None = None
+    method: str = "adaptive"
     unit: str | None = None
     by: _Name | None = None
     row_id: _Name | None = None
@@ -141,6 +155,16 @@ class Settings(_Table):
     prior: Prior = Field(default_factory=Prior)
     paper: Paper = Field(default_factory=lambda: Paper.model_validate({}))
     limits: Limits = Field(default_factory=lambda: Limits.model_validate({}))
+
+    @field_validator("family", "link", "method")
+    @classmethod
+    def _check_choice(cls, word: str | None, info: ValidationInfo) -> str | None:
+        if word is not None and word not in (choices := _CHOICES[place := str(info.field_name)]):
+            hint = suggest(
+                _FAMILY_SYNONYMS.get(word.casefold(), word[:50]) if place == "family" else word[:50], choices
+            )
+            raise RvgalError(f"{place} is {word[:50]!r} but must be one of {', '.join(choices)}.{hint}")
+        return word
 
     @field_validator("name")
     @classmethod
@@ -220,10 +244,6 @@ def _explain(error: Mapping[str, Any]) -> str:
             return f"{place}: {error['ctx']['error']}".removeprefix(": ")
         case "missing":
             return f"{place} is missing. Add it; `rvgal init` prints a complete model file."
-        case "literal_error" if place in _CHOICES:
-            word = str(error["input"])[:50]
-            hint = suggest(_FAMILY_SYNONYMS.get(word.casefold(), word) if place == "family" else word, _CHOICES[place])
-            return f"{place} is {word!r} but must be one of {', '.join(_CHOICES[place])}.{hint}"
         case "model_type" | "dict_type":
             example = ", such as { mean = 0.0, sd = 1.0 }" if "." in place and place != "prior.center" else ""
             return f"{place} must be a table{example}."

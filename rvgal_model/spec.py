@@ -20,11 +20,13 @@ from rvgal_model.design.contrasts import MAX_PARAMETERS
 from rvgal_model.design.layout import lay_out
 from rvgal_model.design.matrix import ONE, Design
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.families import FAMILIES
 from rvgal_model.formula.terms import parse_formula
 from rvgal_model.input_settings import Input
+from rvgal_model.methods import METHODS, MethodSpec
 from rvgal_model.parameters.names import ParameterSpec, list_parameters
 from rvgal_model.priors.stated import StatedPrior, state_prior
-from rvgal_model.settings import LINKS, Family, Limits, Link, Method, Paper, Settings, read_settings, window_length
+from rvgal_model.settings import Limits, Paper, Settings, read_settings, window_length
 
 MAX_FILE_BYTES = 1_000_000
 MAX_PRIOR_EFFECT = 1e10
@@ -36,9 +38,9 @@ class ModelSpec:
 
     name: str
     formula: str
-    family: Family
-    link: Link
-    method: Method
+    family: str
+    link: str
+    method: str
     paper: Paper = field(repr=False)
     by: str | None
     row_id: str | None
@@ -74,6 +76,10 @@ class ModelSpec:
         """Every column that the model reads."""
         design, named = self.design, filter(None, (self.by, self.row_id))
         return tuple(dict.fromkeys((*design.numeric_columns, *design.label_columns, *design.unit.columns, *named)))
+
+    @property
+    def traits(self) -> MethodSpec:
+        return METHODS[self.method]
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.settings.given() | {"name": self.name})
@@ -167,7 +173,7 @@ def _parse(text: str, origin: str, default_name: str) -> ModelSpec:
 
 def _assemble(settings: Settings) -> ModelSpec:
     design = lay_out(parse_formula(settings.formula), settings)
-    link = settings.link or LINKS[settings.family][0]
+    link = settings.link or FAMILIES[settings.family].links[0]
     _check_combination(settings, design, link)
     parameters = list_parameters(design, settings.family)
     _check_parameters(parameters)
@@ -189,7 +195,7 @@ def _assemble(settings: Settings) -> ModelSpec:
         publish_effects=settings.publish_effects,
         levels=design.coder.levels,
         fingerprint=_fingerprint(settings, design, link, prior),
-        design=design if settings.family == "gaussian" else _bound_predictors(design, parameters, prior),
+        design=design if link == "identity" else _bound_predictors(design, parameters, prior),
         parameters=parameters,
         prior_mean=mean,
         prior_covariance=covariance,
@@ -197,9 +203,11 @@ def _assemble(settings: Settings) -> ModelSpec:
     )
 
 
-def _check_combination(settings: Settings, design: Design, link: Link) -> None:
-    if link not in LINKS[settings.family]:
-        raise RvgalError(f"the {settings.family} family has no {link} link. Use {' or '.join(LINKS[settings.family])}.")
+def _check_combination(settings: Settings, design: Design, link: str) -> None:
+    if link not in FAMILIES[settings.family].links:
+        raise RvgalError(
+            f"the {settings.family} family has no {link} link. Use {' or '.join(FAMILIES[settings.family].links)}."
+        )
     if settings.window is not None and settings.time is None:
         raise RvgalError('window needs the column that holds each row\'s time. Add time = "column".')
     if settings.paper.exact and settings.family != "gaussian":
@@ -219,8 +227,8 @@ def _check_combination(settings: Settings, design: Design, link: Link) -> None:
         "an input topic": settings.input,
     }
     for feature, used in beyond_paper.items():
-        if used and settings.method == "paper":
-            raise RvgalError(f'method "paper" does not support {feature}. Use method = "adaptive".')
+        if used and METHODS[settings.method].sequential:
+            raise RvgalError(f'method "{settings.method}" does not support {feature}. Use method = "adaptive".')
 
 
 def _check_columns(spec: ModelSpec) -> None:
@@ -258,7 +266,7 @@ def _bound_predictors(design: Design, parameters: Sequence[ParameterSpec], prior
     return dataclasses.replace(design, coder=dataclasses.replace(design.coder, recipes=tuple(recipes)))
 
 
-def _fingerprint(settings: Settings, design: Design, link: Link, prior: StatedPrior) -> str:
+def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPrior) -> str:
     """Stored with every checkpoint, so it must never change: a new setting may join only when it is set."""
     meaning = {
         "family": settings.family,

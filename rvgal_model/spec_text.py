@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from rvgal_model.settings import FORMAT, LINKS
+from rvgal_model.families import FAMILIES, OWN_PARAMETERS
+from rvgal_model.settings import FORMAT
 from rvgal_model.spec import ModelSpec
 
 _OPTIONAL = {
@@ -19,12 +20,11 @@ _KINDS = {
     "fixed": "each fixed effect",
     "log_scale": "log of each diagonal entry of a random-effect Cholesky factor",
     "off_diagonal": "its other entries, which make the correlations",
-    "log_sigma": "log of the residual sd",
-    "log_shape": "log of the shape, where variance = mean + mean^2 / shape",
+    **{kind: f"log of {own.meaning}" for kind, own in OWN_PARAMETERS.items()},
 }
 _LIMITS = {
-    "kept_rows": "beyond this, the least recently touched groups freeze",
-    "group_rows": "rows in one group",
+    "kept_rows": "beyond this, old rows are condensed, and can no longer be corrected",
+    "group_rows": "the same, for one group",
     "posteriors": "values of the `by` column",
     "levels": "effects of crossed factors: levels times terms",
 }
@@ -42,7 +42,11 @@ def commented_toml(spec: ModelSpec) -> str:
     sections = [_model(spec), *_stream(spec), *_sources(spec), *_constants(spec), *_prior(spec)]
     if spec.method == "paper" or spec.paper.model_fields_set:
         sections.append(["[paper]", *(_line(key, getattr(spec.paper, key), why) for key, why in _PAPER.items())])
-    sections.append(["[limits]", *(_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items())])
+    limits = [_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items()]
+    remembered = _line(
+        "remembered_ids", spec.limits.most_remembered, "of rows no longer kept, so that a resend is known"
+    )
+    sections.append(["[limits]", *limits, f"# {remembered}" if spec.limits.remembered_ids is None else remembered])
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
 
 
@@ -53,7 +57,9 @@ def _model(spec: ModelSpec) -> list[str]:
         _line("name", spec.name),
         _line("formula", spec.formula),
         _line("family", spec.family),
-        _line("link", spec.link, ", ".join(LINKS[spec.family]) if len(LINKS[spec.family]) > 1 else ""),
+        _line(
+            "link", spec.link, ", ".join(FAMILIES[spec.family].links) if len(FAMILIES[spec.family].links) > 1 else ""
+        ),
         _line("method", spec.method, 'adaptive, or "paper" for the published one-pass algorithm'),
     ]
     if spec.design.crossed or spec.settings.unit:

@@ -19,9 +19,9 @@ from rvgal_consumer.storage.checkpoint import Checkpointer
 from rvgal_consumer.storage.restore import fold_fresh_shares, restore
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_consumer.storage.transaction import Transactions
-from rvgal_engine.live_model import ROUGH_ERROR, LiveModel, Outcome
+from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
-from rvgal_kernels.fit.anchor import SETTLED_ERROR
+from rvgal_kernels.tuning import BACKLOG_ERROR, ROUGH_ERROR, SETTLED_ERROR
 from rvgal_model.errors import RvgalError
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import KafkaSettings, describe_error
@@ -31,7 +31,6 @@ from rvgal_schemas.records.outputs import Posterior
 log = structlog.get_logger("rvgal.worker")
 
 LONGEST_REVISIT_SECONDS = 10.0
-BACKLOG_ERROR = 0.5  # sds; the rows still waiting will soon outdate any finer work
 PEER_WAIT_SECONDS = 0.02
 IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
@@ -115,7 +114,7 @@ class Worker:
         """How long to wait for input: not at all with a revisit due, and briefly while peers are settling."""
         if any(model.revisits.due(SETTLED_ERROR) for model in self.models.values()):
             return 0
-        if all(model.posteriors.estimator.settled.all() for model in self.models.values()):
+        if all(model.posteriors.settled.all() for model in self.models.values()):
             return self.options.commit_interval
         return min(PEER_WAIT_SECONDS, self.options.commit_interval)
 

@@ -75,13 +75,11 @@ class Producer:
         self._refuse_second_id("id", id)
         chunks = list(read_rows(data, self.spec, options))
         columns = join([chunk.columns for chunk in chunks])
-        if columns.count > self.spec.limits.group_rows:
-            chunks = list(records.within_limits(self.spec, chunks))
         if records.has_row_ids(self.spec):
             name, batch = None, list(records.row_records(self.spec, columns)) if columns.count else []
         else:
             name = uuid4().hex if id is None else _name("id", id, MAX_ID_CHARACTERS)
-            may_split = id is None and self.spec.method != "paper"
+            may_split = id is None and not self.spec.traits.sequential
             batch = list(records.group_records(self.spec, columns, name, may_split=may_split))
         dropped = sum((Counter(chunk.dropped) for chunk in chunks), Counter[str]())
         _warn_of(dropped)
@@ -125,7 +123,7 @@ class Producer:
             name, resent, withdrawn = None, 0, 0
             if not records.has_row_ids(self.spec):
                 name = source or identify(file, known)
-                if self.spec.method == "paper":
+                if self.spec.traits.sequential:
                     sum(1 for _ in observations(name))  # refuses a group that does not fit in a record
                 if (earlier := known.get(name)) and file.continues(earlier):
                     resent = earlier["versions"][-1]["rows"]
@@ -190,7 +188,7 @@ class Producer:
             raise RvgalError(f"Each row takes its id from the column {self.spec.row_id!r}. Leave out the {setting}.")
 
     def _refuse_paper(self, verb: str) -> None:
-        if self.spec.method == "paper":
+        if self.spec.traits.sequential:
             raise RvgalError(f"Method paper keeps no rows, so none can be {verb}. Use method adaptive.")
 
 

@@ -1,10 +1,7 @@
 """From checked rows to observation records, and the rule for their ids."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from itertools import groupby
-from sqlite3 import OperationalError
 
 import numpy as np
 
@@ -14,7 +11,6 @@ from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.observation import MAX_RECORD_BYTES, Observation
 from rvgal_tables import Chunk
 from rvgal_tables.rows import join
-from rvgal_tables.scratch import no_room, scratch_database
 
 # These three decide which rows a record id stands for. Changing one would count resent files twice.
 WINDOW_ROWS = 100_000
@@ -28,7 +24,7 @@ Group = tuple[str, str]  # the by value, then the group
 
 
 def has_row_ids(spec: ModelSpec) -> bool:
-    return bool(spec.row_id) and spec.method != "paper"
+    return bool(spec.row_id) and not spec.traits.sequential
 
 
 def file_records(spec: ModelSpec, chunks: Iterable[Chunk], source: str) -> Iterator[Observation]:
@@ -36,7 +32,7 @@ def file_records(spec: ModelSpec, chunks: Iterable[Chunk], source: str) -> Itera
     if has_row_ids(spec):
         for chunk in chunks:
             yield from row_records(spec, chunk.columns)
-    elif spec.method == "paper":
+    elif spec.traits.sequential:
         yield from group_records(spec, join([chunk.columns for chunk in chunks]), f"{source}:0:0", may_split=False)
     else:
         for window, pieces in groupby(_cut_at_windows(chunks), key=lambda piece: piece[0]):
@@ -56,7 +52,7 @@ def group_records(spec: ModelSpec, columns: Columns, record_id: str, *, may_spli
     """One record a group, so that a resend with fewer rows leaves none of the old ones behind."""
     for group, parts in _parts(spec, columns, columns.count, WHOLE_GROUP_BYTES):
         if len(parts) > 1 and not may_split:
-            remedy = "Use method adaptive." if spec.method == "paper" else "Send them in pieces, each with its own id."
+            remedy = "Use method adaptive." if spec.traits.sequential else "Send them in pieces, each with its own id."
             raise RvgalError(
                 f"Group {group[1]!r} has {sum(map(len, parts)):,} rows, which must go in one record, "
                 f"and only {len(parts[0]):,} fit. {remedy}"
@@ -85,31 +81,16 @@ def groups_of(spec: ModelSpec, columns: Columns) -> Iterator[Group]:
 
 
 def within_limits(spec: ModelSpec, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """Pass the chunks on, and refuse an input that the worker would not take whole."""
-    table = "CREATE TABLE sizes (posterior, name, size, PRIMARY KEY (posterior, name)) WITHOUT ROWID"
-    limit, total = spec.limits.group_rows, 0
-    with closing(scratch_database(table)) as database:
-        for chunk in chunks:
-            total += chunk.columns.count
-            if spec.method == "paper" and total > MAX_PAPER_ROWS:
-                raise RvgalError(
-                    f"{chunk.table.name} has over {MAX_PAPER_ROWS:,} rows, and method paper gathers its groups in "
-                    "memory. Split it between groups, or use method adaptive."
-                )
-            sizes = Counter(groups_of(spec, chunk.columns)) if not spec.window else Counter()
-            try:
-                database.executemany(
-                    "INSERT INTO sizes VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET size = size + excluded.size",
-                    ((*group, size) for group, size in sizes.items()),
-                )
-            except OperationalError as error:
-                raise no_room(error) from None
-            yield chunk
-        if large := database.execute("SELECT name, size FROM sizes WHERE size > ?", (limit,)).fetchone():
+    """Pass the chunks on, and refuse an input that is too large to gather."""
+    total = 0
+    for chunk in chunks:
+        total += chunk.columns.count
+        if spec.traits.sequential and total > MAX_PAPER_ROWS:
             raise RvgalError(
-                f"Group {large[0]!r} has {large[1]:,} rows, over the limit of {limit:,} for one group. "
-                "Raise group_rows under [limits] in the model file, or set a window."
+                f"{chunk.table.name} has over {MAX_PAPER_ROWS:,} rows, and method paper gathers its groups in "
+                "memory. Split it between groups, or use method adaptive."
             )
+        yield chunk
 
 
 def cut(columns: Columns, start: int, stop: int) -> Columns:

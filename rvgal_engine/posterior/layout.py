@@ -7,10 +7,11 @@ from rvgal_kernels.core import structure
 from rvgal_kernels.core.devices import choose_device
 from rvgal_kernels.core.gaussians import Normal, Quadratic, root_of
 from rvgal_kernels.families import FAMILIES
-from rvgal_kernels.fit.estimator import Estimator
+from rvgal_kernels.fit.estimator import Prior
 from rvgal_model.columns import Floats
 from rvgal_model.design import matrix as design
 from rvgal_model.errors import RvgalError
+from rvgal_model.families import OWN_PARAMETERS
 from rvgal_model.spec import ModelSpec
 
 
@@ -32,18 +33,20 @@ def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structur
         _factor(layout.inner) if layout.inner else None,
         tuple(map(_factor, layout.crossed)),
         tuple(torch.zeros(0, dtype=torch.float64) for _ in layout.crossed),
+        tuple(each.kind.startswith("log_") for each in spec.parameters if each.kind in OWN_PARAMETERS),
         structure.ONE if layout.trials is None else layout.trials,
         layout.offset,
         device,
     )
 
 
-def build_estimator(spec: ModelSpec, device: torch.device) -> Estimator:
-    built = build_structure(spec, device)
+def build_prior(spec: ModelSpec, built: structure.Structure) -> Prior:
     size, mean, covariance = built.core_size, spec.prior_mean, spec.prior_covariance
     core = normal_from(mean[:size], covariance[:size, :size])
-    phi = normal_from(mean[size:], covariance[size:, size:]) if built.crossed else None
-    return Estimator(built, Quadratic(core.mean, torch.zeros_like(core.mean), core.precision), phi)
+    return Prior(
+        Quadratic(core.mean, torch.zeros_like(core.mean), core.precision),
+        normal_from(mean[size:], covariance[size:, size:]),
+    )
 
 
 def normal_from(mean: Floats, covariance: Floats) -> Normal:

@@ -1,110 +1,234 @@
-"""A model's posteriors by name, their shards' counts, and the names of its levels."""
+"""A model's posteriors, one for each value of `by`. Each is its prior plus the terms of its shares.
 
-from dataclasses import dataclass, field
+A share's rows are here, or on another worker, which reports its terms and the anchor that they were computed under.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rvgal_engine.posterior.layout import build_estimator
+from rvgal_engine.posterior.layout import build_prior, build_structure
+from rvgal_engine.posterior.shares import Shares
+from rvgal_kernels.core.batched import finish, without_autograd
+from rvgal_kernels.core.gaussians import Quadratic
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.fit import estimator
+from rvgal_kernels.fit.anchor import Anchor, compute_terms, expected_error
+from rvgal_kernels.fit.held import bounded
+from rvgal_kernels.tuning import LARGEST_EXACT_CHANGE, MOST_REVISITS, REMOTE_SETTLED_ERROR, SETTLED_ERROR
 from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 
-
-@dataclass
-class Tally:
-    """As documented in share.v1.avsc."""
-
-    groups: int = 0
-    rows: int = 0
-    frozen_groups: int = 0
-    frozen_rows: int = 0
-    frozen_mean: list[float] = field(default_factory=list)
-    frozen_variance: list[float] = field(default_factory=list)
-    returned_groups: int = 0
-    evicted_rows: int = 0
-    digest: int = 0
-    clock: float | None = None
-    latest: list[float] = field(default_factory=list)
-    effective_samples: float = 0.0
+STATUS = np.dtype(
+    [
+        ("error", np.float64),  # expected, of the local terms, in sds
+        ("remote_error", np.float64),
+        ("revisits", np.int64),  # since the rows last changed
+        ("news", np.int64),  # counts changes to rows and to others' terms
+        ("answered", np.int64),  # that count when the last revisit began, if it was apart
+        ("stale", np.bool_),  # the local terms do not cover the local rows
+        ("apart", np.bool_),  # other workers' terms were computed too far away to be taken at their word
+    ],
+    align=True,
+)
 
 
-@dataclass
-class Shard:
-    """One partition's part of one posterior."""
-
-    by: str
-    partition: int
-    posterior: int
-    tally: Tally = field(default_factory=Tally)
-    stuck: bool = False  # as its worker reports
-    outdated: bool = False  # its terms are of another model file, and await a rebuild
+def tensor(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array.copy())
 
 
 class Posteriors:
-    """Indexes here are the estimator's. `changed` and `unsaved` say what the next checkpoint must hold."""
+    """`changed` posteriors and `unsaved` shares say what the next checkpoint must hold."""
 
     def __init__(self, spec: ModelSpec, device: torch.device) -> None:
-        self.spec = spec
-        self.estimator = build_estimator(spec, device)
+        self.spec, self.structure = spec, build_structure(spec, device)
+        self.prior = build_prior(spec, self.structure)
+        self.estimates = estimator.initial(self.structure, self.prior, 0)
+        self.anchors, self.status = Anchor.at(self.estimates.state, self.structure), np.zeros(0, STATUS)
+        self.shares = Shares(self.structure.core_size, self.anchors)
         self.index: dict[str, int] = {}
-        self.shards: list[Shard] = []
-        self.shards_of: list[list[int]] = []
-        self.levels: list[dict[float, str]] = [{} for _ in spec.design.crossed]
-        self.inner_names: dict[int, dict[float, str]] = {}  # by the slot of their outer group
+        self.by_values: list[str] = []
+        self.shares_of: list[list[int]] = []
+        self.levels: list[dict[float, str]] = [{} for _ in spec.design.crossed]  # labels by code
         self.changed: set[int] = set()
         self.unsaved: set[int] = set()
+        self.damped_steps = 0
         self._unrefreshed: set[int] = set()
-        self._shard_index: dict[tuple[str, int], int] = {}
 
-    @property
-    def parent(self) -> Ints:
-        return self.estimator.shards.parent.numpy()
+    def shares_for(self, places: list[tuple[str, int]]) -> Ints:
+        """The share of each (by, partition), made if need be."""
+        if new := [place for place in dict.fromkeys(places) if place not in self.shares.index]:
+            self._add_posteriors([by for by in dict.fromkeys(by for by, _ in new) if by not in self.index])
+            posteriors = [self.index[by] for by, _ in new]
+            for offset, posterior in enumerate(posteriors):
+                self.shares_of[posterior].append(len(self.shares) + offset)
+            self.shares.add(new, posteriors, self.anchors.take(torch.tensor(posteriors)))
+        return np.array([self.shares.index[place] for place in places], np.int64)
 
-    @property
-    def local(self) -> np.ndarray:
-        return self.estimator.shards.local.numpy()
+    def _add_posteriors(self, values: list[str]) -> None:
+        if not values:
+            return
+        self.index |= {by: len(self.by_values) + offset for offset, by in enumerate(values)}
+        self.by_values += values
+        self.shares_of += [[] for _ in values]
+        estimates, status = estimator.initial(self.structure, self.prior, len(values)), np.zeros(len(values), STATUS)
+        status["stale"], status["news"] = True, 1
+        self.estimates, self.status = (
+            self.estimates.join(estimates),
+            np.concatenate([self.status, status], dtype=STATUS),
+        )
+        self.anchors = self.anchors.join(Anchor.at(estimates.state, self.structure))
 
-    def shards_for(self, places: list[tuple[str, int]]) -> Ints:
-        """The shard of each (by, partition), made if need be."""
-        new = [place for place in dict.fromkeys(places) if place not in self._shard_index]
-        for by, partition in new:
-            if by not in self.index:
-                self.index[by] = len(self.shards_of)
-                self.shards_of.append([])
-            self._shard_index[by, partition] = len(self.shards)
-            self.shards_of[self.index[by]].append(len(self.shards))
-            self.shards.append(Shard(by, partition, self.index[by]))
-        if new:
-            self.estimator.add_shards([self.index[by] for by, _ in new])
-        return np.array([self._shard_index[place] for place in places], np.int64)
+    def total(self, posterior: int, *fields: str) -> int:
+        """The sum of some counts over a posterior's shares."""
+        return sum(int(self.shares[field][self.shares_of[posterior]].sum()) for field in fields)
 
-    def tallies(self, posterior: int) -> list[Tally]:
-        return [self.shards[shard].tally for shard in self.shards_of[posterior]]
-
-    def mark(self, shards: list[int]) -> None:
-        """Note that these shards' counts or terms have changed."""
-        self.estimator.shards.rows.numpy()[shards] = [self.shards[shard].tally.rows for shard in shards]
-        self.estimator.shards.groups.numpy()[shards] = [self.shards[shard].tally.groups for shard in shards]
-        local = self.local
-        self.unsaved.update(shard for shard in shards if local[shard])
-        self._unrefreshed.update(self.shards[shard].posterior for shard in shards)
-
-    def mark_posteriors(self, posteriors: list[int]) -> None:
-        self.mark([shard for posterior in posteriors for shard in self.shards_of[posterior]])
-
-    def refresh(self) -> None:
-        if self._unrefreshed:
-            self.estimator.refresh(torch.tensor(sorted(self._unrefreshed)))
-            self.changed |= self._unrefreshed
-            self._unrefreshed = set()
+    def clocks(self) -> np.ndarray:
+        clocks = np.full(len(self.by_values), -np.inf)
+        np.maximum.at(clocks, self.shares["posterior"], self.shares["clock"])
+        return clocks
 
     def learn_levels(self, names: list[dict[float, str]]) -> None:
-        """Add crossed levels. They are kept in order of code, so every worker lays them out alike."""
+        """Add crossed levels, by code so that every worker lays them out alike. Anchors must be found again."""
         if all(new.keys() <= known.keys() for new, known in zip(names, self.levels, strict=True)):
             return
         self.levels = [dict(sorted((known | new).items())) for new, known in zip(names, self.levels, strict=True)]
-        self.estimator.grow(tuple(torch.tensor(list(known), dtype=torch.float64) for known in self.levels))
-        self.mark(list(range(len(self.shards))))
+        codes = tuple(torch.tensor(list(known), dtype=torch.float64) for known in self.levels)
+        old, self.structure, shares = self.structure, replace(self.structure, levels=codes), self.shares
+        positions, size = self.structure.positions_of(old.levels), self.structure.size
+        fresh = estimator.initial(self.structure, self.prior, len(self.by_values))
+        state = replace(fresh.state, mean=fresh.state.mean.index_copy(1, positions, self.estimates.state.mean))
+        self.estimates = replace(fresh, state=state, phi=self.estimates.phi)
+        self.anchors = replace(Anchor.at(state, self.structure), rules=self.anchors.rules)
+        shares.terms, shares.frozen = shares.terms.embed(positions, size), shares.frozen.embed(positions, size)
+        shares.anchors = self.anchors.take(tensor(shares["posterior"]))
+        shares["stale"][:] = shares["rows"] > 0
+        self.invalidate(np.arange(len(self.by_values)))
+        self.mark(np.arange(len(shares)))
 
-    def clock(self, posterior: int) -> float | None:
-        return max((tally.clock for tally in self.tallies(posterior) if tally.clock is not None), default=None)
+    def mark(self, shares: Ints) -> None:
+        """Note that these shares' counts or terms have changed."""
+        self.unsaved.update(shares[self.shares["local"][shares]].tolist())
+        self._unrefreshed.update(self.shares["posterior"][shares].tolist())
+
+    def invalidate(self, posteriors: Ints) -> None:
+        self.status["stale"][posteriors] = True
+        self.note_news(posteriors)
+
+    def note_news(self, posteriors: Ints) -> None:
+        self.status["revisits"][posteriors] = 0
+        self.status["news"][posteriors] += 1
+
+    def terms_of(self, groups: Groups) -> Quadratic:
+        """Summed by share, under the anchors."""
+        steps = compute_terms(self.structure, groups, self.anchors, tensor(self.shares["posterior"]))
+        return finish(without_autograd(steps)).quadratic
+
+    def add(self, groups: Groups) -> None:
+        """Add each group's term with its weight, +1 or -1. Stale posteriors wait for their revisit instead."""
+        parent = self.shares["posterior"]
+        current = groups.take(tensor(~self.status["stale"][parent])[groups.owner] & groups.is_filled)
+        if len(current):
+            change = self.terms_of(current)
+            self.shares.terms = change + self.shares.terms
+            variances = self.anchors.root.square().sum(-1)[tensor(parent)]
+            size = (change.precision.diagonal(0, -2, -1).abs() * variances).amax(-1).numpy()
+            self.invalidate(parent[~(size < LARGEST_EXACT_CHANGE)])
+
+    def select(self, posteriors: Ints) -> tuple[Ints, Ints]:
+        """The shares of some posteriors, and which of those posteriors each belongs to."""
+        place = np.full(len(self.by_values), -1)
+        place[posteriors] = np.arange(len(posteriors))
+        parent = place[self.shares["posterior"]]
+        return np.flatnonzero(parent >= 0), parent[parent >= 0]
+
+    def frozen_terms(self, shares: Ints) -> Quadratic:
+        """Beside kept rows, which may move the posterior anywhere, a frozen term must not curve upwards."""
+        own, frozen = self.shares.table[shares], self.shares.frozen.take(torch.from_numpy(shares))
+        if not own["frozen_groups"].any():
+            return frozen
+        prior = self.estimates.prior.precision[tensor(own["posterior"])]
+        return bounded(frozen, prior).where(tensor(own["rows"] > 0), frozen)
+
+    def refresh(self) -> None:
+        """Work out the estimates from the terms, and how far each is from settled."""
+        if not self._unrefreshed:
+            return
+        posteriors = np.array(sorted(self._unrefreshed))
+        self.changed |= self._unrefreshed
+        self._unrefreshed = set()
+        (shares, parent), index = self.select(posteriors), torch.from_numpy(posteriors)
+        own, anchors = self.shares.table[shares], self.anchors.take(index)
+        terms = self.shares.terms.take(torch.from_numpy(shares))
+        if own["frozen_groups"].any():
+            terms += self.frozen_terms(shares)
+        here = np.bincount(parent, own["rows"] * own["local"], len(posteriors)) > 0
+        likelihood = terms.pool(torch.from_numpy(parent), anchors.mean)
+        found = estimator.update(self.structure, self.prior, self.estimates.take(index), likelihood, tensor(here))
+        self.estimates = found if len(found) == len(self.estimates) else self.estimates.put(index, found)
+
+        status, trusted = self.status[posteriors], found.trusted.numpy()
+        error = expected_error(anchors.normal, anchors.nonlinearity, found.state).numpy()
+        status["error"] = np.where(here, np.where(trusted & ~status["stale"], error, np.inf), 0)
+        status["stale"] |= ~here
+        status["remote_error"] = status["apart"] = 0
+        if (remote := ~own["local"] & (own["rows"] > 0)).any():
+            parent, theirs = parent[remote], self.shares.anchors.take(torch.from_numpy(shares[remote]))
+            whole = found.state.take(torch.from_numpy(parent))
+            errors, move = (
+                expected_error(theirs.normal, theirs.nonlinearity, whole).numpy(),
+                whole.distance(theirs.mean),
+            )
+            far = ((move > 2) & (theirs.nonlinearity * move**2 > 1)).numpy()
+            status["apart"][parent[~trusted[parent] | far]] = True
+            np.maximum.at(
+                status["remote_error"], parent, np.where(own["stale"][remote] | ~trusted[parent], np.inf, errors)
+            )
+        self.status[posteriors] = status
+
+    @property
+    def stuck(self) -> np.ndarray:
+        stuck: np.ndarray = (self.status["revisits"] >= MOST_REVISITS) & (self.status["error"] > SETTLED_ERROR)
+        return stuck
+
+    @property
+    def settled(self) -> np.ndarray:
+        settled: np.ndarray = (self.status["error"] <= SETTLED_ERROR) & (
+            self.status["remote_error"] <= REMOTE_SETTLED_ERROR
+        )
+        return settled
+
+    def due(self, error: float) -> Ints:
+        """The posteriors whose local terms are expected to be more than `error` sds out."""
+        self.refresh()
+        # With the others' terms far off, another revisit would only repeat the last: it is their turn.
+        their_turn = self.status["apart"] & (self.status["news"] == self.status["answered"])
+        return np.flatnonzero((self.status["error"] > error) & ~self.stuck & ~their_turn)
+
+    def take_over(self, share: int) -> None:
+        """Make a share local. Its terms stay valid if its anchor can be the posterior's."""
+        own, posterior = self.shares.table[share], self.shares["posterior"][share, None]
+        theirs, others = (
+            self.shares.anchors.take(torch.tensor([share])),
+            self.shares.table[self.shares_of[posterior[0]]],
+        )
+        if not (others["local"] & (others["rows"] > 0)).any():
+            self.anchors = self.anchors.put(tensor(posterior), theirs)
+            self.status["stale"][posterior] = own["stale"]
+        elif own["rows"] and (own["stale"] or not theirs.equals(self.anchors.take(tensor(posterior)))):
+            self.invalidate(posterior)
+        own["local"] = True
+        self.note_news(posterior)
+
+    def hand_over(self, shares: Ints) -> None:
+        """Their terms stand until the next owner reports new ones."""
+        shares = shares[self.shares["local"][shares]]
+        parent = self.shares["posterior"][shares]
+        self.shares.anchors = self.shares.anchors.put(
+            torch.from_numpy(shares), self.anchors.take(torch.from_numpy(parent))
+        )
+        self.shares["stale"][shares], self.shares["local"][shares] = self.status["stale"][parent], False
+        self.unsaved.difference_update(shares.tolist())
+        self.mark(shares)

@@ -10,21 +10,21 @@ from torch import Tensor
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.summary import now
 from rvgal_engine.rows.batch import Batch, spans, split_name
-from rvgal_engine.rows.row_store import Contents
 from rvgal_kernels.core.gaussians import Normal
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule, balanced_normals
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import rules_at
 from rvgal_kernels.predict import effects, predictive
+from rvgal_kernels.tuning import (
+    FEWEST_GROUPS_TO_JUDGE,
+    MOST_SCORED_ROWS,
+    PREDICTED_ROWS_AT_ONCE,
+    PREDICTION_DRAWS,
+    SURPRISE_DRAWS,
+)
 from rvgal_model.columns import Floats, Ints
 from rvgal_schemas.records.outputs import GroupUpdate
-
-PREDICTION_DRAWS, SURPRISE_DRAWS = 2000, 256
-ROWS_AT_ONCE = 2000
-MOST_SCORED_ROWS = 256
-# Under a posterior from fewer groups than this, nothing is surprising.
-FEWEST_GROUPS_TO_JUDGE = 10
 
 
 class View(NamedTuple):
@@ -38,11 +38,11 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, model: LiveModel, index: int) -> "View":
-        model.posteriors.refresh()
-        estimator = model.posteriors.estimator
-        rules = rules_at(estimator.structure, tuple(estimator.anchor.levels[index].tolist()))
-        state = estimator.estimate.take(torch.tensor([index]))
-        return cls(estimator.structure, state, *estimator.joint_posterior(index), rules)
+        posteriors = model.posteriors
+        posteriors.refresh()
+        rules = rules_at(posteriors.structure, tuple(posteriors.anchors.rules[index].tolist()))
+        own = posteriors.estimates.take(torch.tensor([index]))
+        return cls(posteriors.structure, own.state, own.mean[0], own.covariance[0], rules)
 
     def draws(self, count: int) -> Tensor:
         sds = self.covariance.diagonal().sqrt()
@@ -51,7 +51,7 @@ class View(NamedTuple):
         return self.mean + balanced_normals(max(count, 4 * len(sds)), len(sds)) @ root.T
 
 
-def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[str, Any]]:
+def group_effects(model: LiveModel, index: int, groups: Ints) -> Iterator[dict[str, Any]]:
     """One row for each term of each of these groups, of their inner groups, and of every crossed level."""
     design, view = model.spec.design, View.of(model, index)
 
@@ -59,15 +59,15 @@ def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[st
         for term, mode, mean, sd in zip(factor.terms, *values, strict=True):
             yield {"factor": factor.name, "group": label, "term": term, "mean": mean, "sd": sd, "mode": mode}
 
-    tables = effects.summarise(view.structure, model.store.view(slots), view.state, view.rules) if len(slots) else []
+    tables = effects.summarise(view.structure, model.working(groups), view.state, view.rules) if len(groups) else []
     for factor, table in zip(design.factors, tables, strict=False):
-        for slot, code, values in zip(
-            slots[table.group.numpy()], table.code.tolist(), table.values.tolist(), strict=True
+        for group, code, values in zip(
+            groups[table.group.numpy()], table.code.tolist(), table.values.tolist(), strict=True
         ):
-            label = split_name(model.store.names[slot])[1]
+            label = split_name(model.groups.names[group])[1]
             yield from rows(
                 factor,
-                label if factor is design.unit else f"{label}:{model.posteriors.inner_names[slot][code]}",
+                label if factor is design.unit else f"{label}:{model.groups.inner_names[group][code]}",
                 values,
             )
     sds = view.covariance.diagonal().sqrt()
@@ -79,8 +79,19 @@ def group_effects(model: LiveModel, index: int, slots: Ints) -> Iterator[dict[st
             yield from rows(factor, label, [view.mean[own].tolist(), view.mean[own].tolist(), sds[own].tolist()])
 
 
-def _as_groups(contents: Contents) -> Groups:
-    return contents.groups(np.zeros(len(contents.slots), np.int64))
+def held_groups(model: LiveModel, index: int) -> dict[str, int]:
+    """A posterior's groups by their labels."""
+    live = model.live()
+    return {
+        split_name(model.groups.names[group])[1]: group
+        for group in live[model.share_of(live, "posterior") == index].tolist()
+    }
+
+
+def groups_named(model: LiveModel, names: list[str]) -> Groups:
+    """A group that is not held is empty."""
+    groups = model.groups.find(names)
+    return model.working(groups[groups >= 0]).spread(torch.from_numpy(np.flatnonzero(groups >= 0)), len(names))
 
 
 def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
@@ -88,17 +99,17 @@ def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level:
     view, generator = View.of(model, index), torch.Generator().manual_seed(0)
     draws, tails = view.draws(PREDICTION_DRAWS), [(1 - level) / 2, (1 + level) / 2]
     found = []
-    for first in range(0, len(names), ROWS_AT_ONCE):
-        own, places = names[first : first + ROWS_AT_ONCE], dict[str, int]()
+    for first in range(0, len(names), PREDICTED_ROWS_AT_ONCE):
+        own, places = names[first : first + PREDICTED_ROWS_AT_ONCE], dict[str, int]()
         group = torch.tensor([places.setdefault(name, len(places)) for name in own])
-        known, part = _as_groups(model.store.read_named(list(places))), torch.tensor(rows[first : first + ROWS_AT_ONCE])
+        known, part = groups_named(model, list(places)), torch.tensor(rows[first : first + PREDICTED_ROWS_AT_ONCE])
         eta, family = predictive.simulate(view.structure, known, part, group, draws, view.rules, generator)
         expected = family.mean(eta).numpy()
         columns = {
             "mean": expected.mean(0),
             **dict(zip(("mean_lower", "mean_upper"), np.quantile(expected, tails, 0), strict=True)),
             **dict(zip(("lower", "upper"), _quantiles(family.sample(eta, generator).numpy(), tails), strict=True)),
-            "known_group": (known.count[group] > 0).numpy(),
+            "known_group": known.is_filled[group].numpy(),
         }
         found += [
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
@@ -117,25 +128,24 @@ class Arrivals:
     def __init__(self, model: LiveModel, batch: Batch) -> None:
         self.model, self.batch = model, batch.take(batch.count > 0)
         self.names = list(dict.fromkeys(self.batch.names))
-        self.earlier = model.store.read_named(self.names)
+        self.earlier = groups_named(model, self.names)
         posteriors, self.views = model.posteriors, {}
         for by in {split_name(name)[0] for name in self.names} & posteriors.index.keys():
-            tallies = posteriors.tallies(index := posteriors.index[by])
-            if sum(tally.groups + tally.frozen_groups for tally in tallies) >= FEWEST_GROUPS_TO_JUDGE:
+            if posteriors.total(index := posteriors.index[by], "groups", "frozen_groups") >= FEWEST_GROUPS_TO_JUDGE:
                 self.views[by] = View.of(model, index)
 
     def updates(self, accepted: set[int]) -> Iterator[tuple[int, GroupUpdate]]:
         """Each update with its partition. `accepted` are the origins of the records that were kept."""
         model, place = self.model, {name: position for position, name in enumerate(self.names)}
         pairs = zip(self.batch.origin.tolist(), self.batch.names, strict=True)
-        batch = self.batch.take(np.array([o in accepted and n in model.store.slot_of for o, n in pairs], bool))
+        batch = self.batch.take(np.array([o in accepted and n in model.groups.index_of for o, n in pairs], bool))
         group = np.repeat(np.array([place[name] for name in batch.names], np.int64), batch.count)
         order, count = group.argsort(kind="stable"), np.bincount(group, minlength=len(self.names))
         scored, ends = count.clip(max=MOST_SCORED_ROWS), count.cumsum()
         members: dict[str, list[int]] = {}
         for position in np.flatnonzero(count).tolist():
             members.setdefault(split_name(self.names[position])[0], []).append(position)
-        generator, earlier = torch.Generator().manual_seed(0), _as_groups(self.earlier)
+        generator, earlier = torch.Generator().manual_seed(0), self.earlier
 
         for by, positions in members.items():
             after = View.of(model, model.posteriors.index[by])
@@ -149,18 +159,18 @@ class Arrivals:
                 density, surprise = predictive.surprise(simulated, member, len(part), generator)
                 # Rows beyond floating point are as surprising as can be.
                 scores = torch.stack([density.nan_to_num(-1e300), surprise.nan_to_num(1e300)], 1)
-                slots = np.array([model.store.slot_of[self.names[position]] for position in part])
-                values = effects.summarise(after.structure, model.store.view(slots), after.state, after.rules)[0].values
-                for slot, new, score, (_, mean, sd) in zip(
-                    slots, count[part], scores.tolist(), values.tolist(), strict=True
+                groups = np.array([model.groups.index_of[self.names[position]] for position in part])
+                values = effects.summarise(after.structure, model.working(groups), after.state, after.rules)[0].values
+                held = zip(groups, model.counts(groups)["rows"], model.share_of(groups, "partition"), strict=True)
+                for (own, total, partition), new, score, (_, mean, sd) in zip(
+                    held, count[part], scores.tolist(), values.tolist(), strict=True
                 ):
-                    entry = model.store.table[slot]
                     update = GroupUpdate(
                         model=model.spec.name,
                         by=by,
-                        group=split_name(model.store.names[slot])[1],
+                        group=split_name(model.groups.names[own])[1],
                         updated_at=now(),
-                        rows=int(entry["count"]),
+                        rows=int(total),
                         new_rows=int(new),
                         log_density=score[0],
                         surprise=score[1],
@@ -168,4 +178,4 @@ class Arrivals:
                         mean=mean,
                         sd=sd,
                     )
-                    yield model.posteriors.shards[entry["shard"]].partition, update
+                    yield int(partition), update

@@ -9,7 +9,7 @@ from rvgal_model.columns import Floats
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic, Marginal
 
-PRIOR_SHARE, UNINFORMED_SHARE = 0.5, 0.97
+PRIOR_FRACTION, UNINFORMED_FRACTION = 0.5, 0.97
 CONFLICT_SDS = 3.0
 # These are set where answers begin to miss exact ones by 0.1 sd, or 15% of an sd: `benchmarks/accuracy diagnostics`.
 FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY, WIDE_LOG_SCALE = 12, 3, 0.4
@@ -17,9 +17,8 @@ MILD_SKEW, SKEW, SCALE_SKEW = 0.35, 0.55, 0.7
 # Half the 5% point of the likelihood-ratio test of a zero variance, which lies on the boundary.
 LEAST_FALL_TO_ZERO = 1.35
 HIGH_CORRELATION = 0.85
-FROZEN_ERROR = 0.25
+FROZEN_ERROR, CONDENSING_ERROR = 0.25, 0.1
 NODE_ERROR = 0.05
-FEW_EFFECTIVE_SAMPLES = 10.0
 _SKEWING = ("variance_near_zero", "few_groups", "correlation_near_one")
 
 
@@ -40,79 +39,74 @@ class Evidence:
     returned_groups: int
     evicted_rows: int
     frozen_error: float  # expected, in sds
+    condensed_rows: int
+    condensing_error: float  # likewise
+    forgotten_ids: int
 
 
-def diagnose(evidence: Evidence) -> list[Diagnostic]:
+def diagnose(evidence: Evidence, of_method: Iterable[Diagnostic]) -> list[Diagnostic]:
     if evidence.stuck:  # the other checks would read meaning into figures that have none
-        return [*_method(evidence), *_bounded_state(evidence)]
-    found = [finding for check in (_method, _prior_share, _prior_conflict, _scales) for finding in check(evidence)]
+        return [*of_method, *_bounded_state(evidence)]
+    found = [
+        *of_method,
+        *(finding for check in (_prior_weight, _prior_conflict, _scales) for finding in check(evidence)),
+    ]
     explained = {name for each in found if each["code"] in _SKEWING for name in each["parameters"]}
     return [*found, *_shape(evidence, explained), *_bounded_state(evidence)]
 
 
-def _warning(code: str, names: Iterable[str], message: str) -> Diagnostic:
+def warning(code: str, names: Iterable[str], message: str) -> Diagnostic:
     names = list(names)
     return Diagnostic(code=code, warning=True, parameters=names, message=message.replace("{}", ", ".join(names), 1))
 
 
-def _note(code: str, message: str, names: Iterable[str] = ()) -> Diagnostic:
-    note = _warning(code, names, message)
-    note["warning"] = False
-    return note
+def note(code: str, message: str, names: Iterable[str] = ()) -> Diagnostic:
+    found = warning(code, names, message)
+    found["warning"] = False
+    return found
 
 
 def _names(evidence: Evidence, flagged: np.ndarray) -> list[str]:
     return [evidence.parameters[index]["name"] for index in np.flatnonzero(flagged)]
 
 
-def _method(evidence: Evidence) -> Iterator[Diagnostic]:
+def convergence(evidence: Evidence) -> Iterator[Diagnostic]:
     spec, error = evidence.spec, evidence.node_error
-    if spec.method == "paper":
-        message = "Method paper makes one pass, and can be far out unless the groups came in random order."
-        yield _warning("single_pass", [], message)
-        if not spec.paper.exact:
-            size = evidence.effective_samples
-            text = f"The importance sampler's effective sample size averages {size:.0f} of {spec.paper.S_alpha}."
-            if size < FEW_EFFECTIVE_SAMPLES:
-                yield _warning("effective_samples", [], f"{text} Raise S_alpha, or use method adaptive.")
-            else:
-                yield _note("effective_samples", text)
-        return
     if evidence.stuck:
         names = _names(evidence, evidence.skew > SKEW)
         message = (
             f"The updates did not converge, so do not trust these figures{', least of all {}' if names else ''}. "
             "Centre the columns of random slopes, as in center(year), drop a random term, or tighten priors."
         )
-        yield _warning("not_converged", names, message)
+        yield warning("not_converged", names, message)
     elif not evidence.settled:
-        yield _note("unsettled", "Earlier groups are being revisited, so these figures may still move.")
+        yield note("unsettled", "Earlier groups are being revisited, so these figures may still move.")
     if spec.family == "gaussian":
-        yield _note("integration", "The random effects are integrated exactly.")
+        yield note("integration", "The random effects are integrated exactly.")
     elif error > NODE_ERROR:
         names = [parameter.natural for parameter in spec.parameters if parameter.kind == "log_scale"]
         message = f"Even the finest quadrature may be {error:.2g} sd out. Check {{}} against MCMC, or drop a term."
-        yield _warning("integration", names, message)
+        yield warning("integration", names, message)
     elif evidence.settled:
-        yield _note("integration", f"Finer quadrature moves no mean by more than {max(error, 0.001):.1g} sd.")
+        yield note("integration", f"Finer quadrature moves no mean by more than {max(error, 0.001):.1g} sd.")
 
 
-def _prior_share(evidence: Evidence) -> Iterator[Diagnostic]:
+def _prior_weight(evidence: Evidence) -> Iterator[Diagnostic]:
     """Look along every direction, since a duplicated column leaves only a difference unknown."""
     lower = np.linalg.cholesky(evidence.spec.prior_covariance)
-    shares, axes = np.linalg.eigh(np.linalg.solve(lower, np.linalg.solve(lower, evidence.covariance).T))
-    part = (lower @ axes) ** 2 * shares / evidence.covariance.diagonal()[:, None]
-    uninformed = part[:, np.abs(shares - 1) < 1 - UNINFORMED_SHARE].sum(1) > 0.5
+    fractions, axes = np.linalg.eigh(np.linalg.solve(lower, np.linalg.solve(lower, evidence.covariance).T))
+    part = (lower @ axes) ** 2 * fractions / evidence.covariance.diagonal()[:, None]
+    uninformed = part[:, np.abs(fractions - 1) < 1 - UNINFORMED_FRACTION].sum(1) > 0.5
     if uninformed.any():
         together = ", or only about their sum" if uninformed.sum() > 1 else ""
         message = (
             f"The data say next to nothing about {{}}{together}: what you see is the prior. Look for "
             "a column that is constant, a copy of another, far from zero, or on a scale that the prior does not suit."
         )
-        yield _warning("not_identified", _names(evidence, uninformed), message)
-    if (dominated := (part[:, shares > PRIOR_SHARE].sum(1) > 0.5) & ~uninformed).any():
+        yield warning("not_identified", _names(evidence, uninformed), message)
+    if (dominated := (part[:, fractions > PRIOR_FRACTION].sum(1) > 0.5) & ~uninformed).any():
         message = "The prior weighs more than the data for {}. Check that it says what you believe."
-        yield _warning("prior_dominates", _names(evidence, dominated), message)
+        yield warning("prior_dominates", _names(evidence, dominated), message)
 
 
 def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
@@ -128,7 +122,7 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
         )
         if spec.family in ("bernoulli", "binomial"):
             message += " A column that separates the responses perfectly also does this."
-        yield _warning("prior_conflict", _names(evidence, conflict), message)
+        yield warning("prior_conflict", _names(evidence, conflict), message)
 
 
 def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
@@ -143,7 +137,7 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
         name = parameter.natural
         if parameter.kind == "off_diagonal" and abs(summary["mean"]) > HIGH_CORRELATION:
             message = "{} is close to 1 or -1, so the two effects act as one. Centre the slope's column, or drop it."
-            yield _warning("correlation_near_one", [name], message)
+            yield warning("correlation_near_one", [name], message)
         if parameter.kind != "log_scale":
             continue
         term, levels, entries = terms[name]
@@ -153,7 +147,7 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
             message = (
                 f"The data cannot tell {{}} from zero{own}, so the prior sets its lower end. It may not be needed."
             )
-            yield _warning("variance_near_zero", [name], message)
+            yield warning("variance_near_zero", [name], message)
         wide = evidence.covariance[index, index] > WIDE_LOG_SCALE**2 and not near_zero
         if wide or levels < max(FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY * entries):
             scarce += [term, name] if term in spec.design.fixed_names else [name]
@@ -162,14 +156,14 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
             "There are too few groups to pin down how much they differ. The intervals of {}, and of any column "
             "that is constant within groups, may be too narrow."
         )
-        yield _warning("few_groups", dict.fromkeys(scarce), message)
+        yield warning("few_groups", dict.fromkeys(scarce), message)
 
 
 def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
     """How much the log-likelihood would fall if this scale were zero.
 
     Take it to be that of `levels` equally noisy measurements of the effects, with the slope and curvature that the
-    posterior implies. `reliability` is the share of such a measurement's variance that is the effect's own.
+    posterior implies. `reliability` is the fraction of such a measurement's variance that is the effect's own.
     """
     spec, levels = evidence.spec, max(levels, 1)
     prior_variance = spec.prior_covariance[index, index]
@@ -193,23 +187,40 @@ def _shape(evidence: Evidence, explained: set[str]) -> Iterator[Diagnostic]:
         (~fixed & ~shape, "It would take more data to pin it down."),
     ):
         if (skewed & members).any():
-            yield _warning("not_gaussian", _names(evidence, skewed & members), message + cause)
+            yield warning("not_gaussian", _names(evidence, skewed & members), message + cause)
     if (mild := (skew > MILD_SKEW) & ~skewed).any():
         message = "The posterior of {} is somewhat skewed, so the ends of its interval are approximate."
-        yield _note("skewed", message, _names(evidence, mild))
+        yield note("skewed", message, _names(evidence, mild))
 
 
 def _bounded_state(evidence: Evidence) -> Iterator[Diagnostic]:
     if count := evidence.returned_groups:
         message = f"Frozen groups came back {count:,} times and were counted as new ones. Raise limits.kept_rows."
-        yield _warning("frozen_returned", [], message)
+        yield warning("frozen_returned", [], message)
     if evidence.frozen_error > FROZEN_ERROR:
         message = (
             "Groups were frozen under a posterior much unlike this one, so their terms may be wrong. Raise "
             "limits.kept_rows, or set a window if the process drifts."
         )
-        yield _warning("frozen_drift", [], message)
+        yield warning("frozen_drift", [], message)
+    if evidence.condensing_error > CONDENSING_ERROR:
+        message = (
+            "Rows were condensed under estimates much unlike these, which may put a mean "
+            f"{evidence.condensing_error:.1g} sd out. Raise limits.kept_rows, or set a window if the process drifts."
+        )
+        yield warning("condensed_drift", [], message)
+    elif count := evidence.condensed_rows:
+        cost = (
+            f"moves a mean by about {evidence.condensing_error:.1g} sd"
+            if evidence.condensing_error > 1e-3
+            else "loses next to nothing"
+        )
+        yield note("condensed", f"{count:,} rows are condensed, which {cost}. They can no longer be corrected.")
+    if count := evidence.forgotten_ids:
+        yield note(
+            "ids_forgotten", f"{count:,} old ids are no longer remembered. Their records would count again if resent."
+        )
     if count := evidence.evicted_rows:
-        yield _warning(
+        yield warning(
             "window_cut", [], f"{count:,} rows left the window early for want of room. Raise kept_rows or group_rows."
         )

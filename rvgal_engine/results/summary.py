@@ -5,13 +5,13 @@ from itertools import islice
 
 import numpy as np
 
+from rvgal_engine.live_model import LiveModel
 from rvgal_engine.posterior.posteriors import Posteriors
 from rvgal_engine.results.diagnostics import Evidence, diagnose
 from rvgal_engine.rows.freezing import frozen_error
 from rvgal_model.columns import Floats
 from rvgal_model.parameters.natural import describe, unconstrained_names
-from rvgal_schemas.records.checkpoints import FORMAT
-from rvgal_schemas.records.outputs import Marginal, Point, Posterior
+from rvgal_schemas.records.outputs import DETAILS, POSTERIOR, Details, Marginal, Point, Posterior
 
 MOST_POINTS = 120
 POINT_GROWTH, POINT_MILLISECONDS = 1.05, 60_000
@@ -24,34 +24,28 @@ def now() -> int:
 def marginal(posteriors: Posteriors, index: int) -> tuple[Floats, Floats]:
     """The mean and covariance of the model's parameters, without the crossed effects."""
     posteriors.refresh()
-    structure = posteriors.estimator.structure
-    mean, covariance = (part.numpy() for part in posteriors.estimator.joint_posterior(index))
+    structure, estimates = posteriors.structure, posteriors.estimates
+    mean, covariance = estimates.mean.numpy()[index], estimates.covariance.numpy()[index]
     keep = np.r_[: structure.core_size, structure.size : len(mean)]
     return mean[keep], covariance[keep][:, keep]
 
 
-def observation_count(posteriors: Posteriors, index: int) -> int:
-    return sum(tally.rows + tally.frozen_rows for tally in posteriors.tallies(index))
-
-
-def summarise(posteriors: Posteriors, index: int) -> Posterior:
-    spec, estimator = posteriors.spec, posteriors.estimator
+def summarise(model: LiveModel, index: int) -> Posterior:
+    spec, posteriors = model.spec, model.posteriors
     mean, covariance = marginal(posteriors, index)
     parameters = _parameters(posteriors, mean, covariance)
-    tallies, shards = posteriors.tallies(index), posteriors.shards_of[index]
-    frozen = sum(tally.frozen_groups for tally in tallies)
-    groups, rows = frozen + sum(tally.groups for tally in tallies), observation_count(posteriors, index)
-    settled = spec.method != "paper" and bool(estimator.settled[index])
-
-    local, skew, node_error = posteriors.local, np.zeros(len(mean)), 0.0
-    for shard in shards:
-        if posteriors.shards[shard].tally.rows:
-            anchor, place = (estimator.anchor, index) if local[shard] else (estimator.remote_anchor, shard)
-            own = anchor.skew.numpy()[place, : estimator.structure.core_size]
-            skew[: len(own)] = np.maximum(skew[: len(own)], own)
-            node_error = max(node_error, anchor.node_error.numpy()[place])
+    shares = posteriors.shares_of[index]
+    own, frozen = posteriors.shares.table[shares], posteriors.total(index, "frozen_groups")
+    groups, rows = frozen + posteriors.total(index, "groups"), posteriors.total(index, "rows", "frozen_rows")
+    settled = spec.traits.keeps_rows and bool(posteriors.settled[index])
+    skew, node_error, size = np.zeros(len(mean)), 0.0, posteriors.structure.core_size
+    for share, entry in zip(shares, own, strict=True):
+        if entry["rows"]:
+            anchors, place = (posteriors.anchors, index) if entry["local"] else (posteriors.shares.anchors, share)
+            skew[:size] = np.maximum(skew[:size], anchors.skew.numpy()[place, :size])
+            node_error = max(node_error, anchors.node_error.numpy()[place])
     # Other workers' inner groups are not known here, so their number is estimated.
-    sizes = [len(names) for names in islice(posteriors.inner_names.values(), 1000)] or [rows // max(2 * groups, 1)]
+    sizes = [len(names) for names in islice(model.groups.inner_names.values(), 1000)] or [rows // max(2 * groups, 1)]
     counts = [
         groups,
         *([round(groups * sum(sizes) / len(sizes))] if spec.design.inner else []),
@@ -65,17 +59,20 @@ def summarise(posteriors: Posteriors, index: int) -> Posterior:
         level_counts={factor.name: count for factor, count in zip(spec.design.factors, counts, strict=True)},
         skew=skew,
         node_error=node_error,
-        effective_samples=sum(tally.effective_samples for tally in tallies) / max(frozen, 1),
+        effective_samples=own["effective_samples"].sum() / max(frozen, 1),
         settled=settled,
         stuck=is_stuck(posteriors, index),
-        returned_groups=sum(tally.returned_groups for tally in tallies),
-        evicted_rows=sum(tally.evicted_rows for tally in tallies),
-        frozen_error=frozen_error(posteriors, index) if frozen else 0,
+        returned_groups=posteriors.total(index, "returned_groups"),
+        evicted_rows=posteriors.total(index, "evicted_rows"),
+        frozen_error=frozen_error(posteriors, index),
+        condensed_rows=posteriors.total(index, "condensed_rows"),
+        condensing_error=float(np.sqrt(max(own["condensing_error"].sum(), 0) / max(rows, 1))),
+        forgotten_ids=posteriors.total(index, "forgotten_ids"),
     )
     return Posterior(
-        format=FORMAT,
+        format=POSTERIOR.format,
         model=spec.name,
-        by=posteriors.shards[shards[0]].by,
+        by=posteriors.by_values[index],
         fingerprint=spec.fingerprint,
         method=spec.method,
         updated_at=now(),
@@ -85,20 +82,23 @@ def summarise(posteriors: Posteriors, index: int) -> Posterior:
         digest=digest(posteriors, index),
         settled=settled,
         parameters=parameters,
-        diagnostics=diagnose(evidence) if rows else [],
+        diagnostics=diagnose(evidence, model.method.findings(evidence)) if rows else [],
         names=unconstrained_names(spec),
         mean=mean.tolist(),
         covariance=covariance.ravel().tolist(),
+        details=Details(
+            format=DETAILS.format, condensed_rows=evidence.condensed_rows, condensing_error=evidence.condensing_error
+        ),
     )
 
 
 def digest(posteriors: Posteriors, index: int) -> str:
-    return f"{sum(tally.digest for tally in posteriors.tallies(index)) % 2**64:016x}"
+    return f"{posteriors.total(index, 'digest'):016x}"
 
 
 def is_stuck(posteriors: Posteriors, index: int) -> bool:
-    remote = (posteriors.shards[shard] for shard in posteriors.shards_of[index] if not posteriors.local[shard])
-    return bool(posteriors.estimator.stuck[index]) or any(shard.stuck for shard in remote)
+    own = posteriors.shares.table[posteriors.shares_of[index]]
+    return bool(posteriors.stuck[index] or (own["stuck"] & ~own["local"]).any())
 
 
 def _parameters(posteriors: Posteriors, mean: Floats, covariance: Floats) -> list[Marginal]:
@@ -110,7 +110,7 @@ def _parameters(posteriors: Posteriors, mean: Floats, covariance: Floats) -> lis
 
 def extend_history(points: list[Point], posteriors: Posteriors, index: int, always: bool = False) -> bool:
     """Add a point if the rows have grown or shrunk enough, or time has passed. Returns whether one was added."""
-    rows, moment = observation_count(posteriors, index), now()
+    rows, moment = posteriors.total(index, "rows", "frozen_rows"), now()
     if points and not always:
         before = points[-1]["observations"]
         alike = before / POINT_GROWTH <= rows <= before * POINT_GROWTH

@@ -7,37 +7,79 @@ import numpy as np
 
 from rvgal_engine.posterior.posteriors import Posteriors
 from rvgal_engine.rows.batch import Batch, Flags, Rejection, hash_all, split_name
-from rvgal_engine.rows.ledger import Ledger, record_hashes
+from rvgal_engine.rows.remembered import condensed_keys, frozen_keys
+from rvgal_engine.state import State
+from rvgal_kernels.tuning import IMPOSSIBLE_PREDICTOR
+from rvgal_model.columns import Ints
 from rvgal_model.design.matrix import ONE
 
 FURTHEST_FUTURE_SECONDS = 10 * 365 * 86400
-# No probability or rate survives exp() of a predictor this large.
-IMPOSSIBLE_PREDICTOR = 700.0
 
 Refusal = tuple[Flags, Rejection]
 
+FROZEN = Rejection(
+    "frozen",
+    "This record was counted and then frozen, so it can no longer be corrected or withdrawn. If it is a plain resend "
+    "nothing is lost. To change it, produce the data again under a new model name.",
+)
+CONDENSED = Rejection(
+    "condensed",
+    "This record was counted and then condensed, so it can no longer be corrected or withdrawn. If it is a plain "
+    "resend nothing is lost. To change it, forget its whole group and send that again; or raise limits.kept_rows.",
+)
+PARTLY_FROZEN = Rejection(
+    "frozen",
+    "Any kept rows of this group were withdrawn, but earlier ones are frozen: erased, yet still part of the "
+    "posterior. To take them out, produce the other data again under a new model name.",
+)
 
-def refusals(batch: Batch, posteriors: Posteriors, ledger: Ledger) -> Iterator[Refusal]:
-    """Rules that look at each record alone."""
-    spec = posteriors.spec
-    if spec.method == "paper":
-        message = "Method paper keeps no rows, so it cannot withdraw any. Use method adaptive."
-        yield batch.count == 0, Rejection("frozen", message)
-    if ledger:
-        message = (
-            "This record was counted and then frozen, so it can no longer be corrected or withdrawn. If it is a "
-            "plain resend nothing is lost. To change it, produce the data again under a new model name."
-        )
-        yield (
-            ledger.holds(record_hashes(hash_all(batch.names), batch.ids)) & ~batch.clears,
-            Rejection("frozen", message),
-        )
+
+def refusals(state: State, batch: Batch) -> Iterator[Refusal]:
+    """Rules that look at each record alone, under any method."""
+    spec = state.spec
+    if len(state.remembered):
+        yield state.remembered.holds(frozen_keys(hash_all(batch.names), batch.ids)) & ~batch.clears, FROZEN
     if spec.window_is_duration and spec.design.time is not None:
         message = f"The column {spec.time!r} is more than ten years ahead. Give dates, or seconds since 1970."
         ahead = batch.rows[:, spec.design.time] > time.time() + FURTHEST_FUTURE_SECONDS
         yield _any_row(batch, ahead), Rejection("future", message)
-    if spec.family != "gaussian" and spec.method != "paper":
-        yield from _overflows(batch, posteriors)
+
+
+def partly_frozen(state: State, batch: Batch) -> Refusal:
+    """Requests to forget a group that are carried out as far as they can be, and reported."""
+    if not (len(state.remembered) and batch.clears.any()):
+        return np.zeros(len(batch), bool), PARTLY_FROZEN
+    return batch.clears & state.remembered.holds(hash_all(batch.names)), PARTLY_FROZEN
+
+
+def condensed_before(state: State, batch: Batch) -> Iterator[Refusal]:
+    if len(state.remembered):
+        groups, hashes = state.groups.find(batch.names), hash_all(batch.names)
+        known = state.remembered.holds(condensed_keys(hashes, state.generations(groups, hashes), batch.ids))
+        yield known & ~_cleared(state, batch, groups) & ~batch.clears, CONDENSED
+
+
+def _cleared(state: State, batch: Batch, groups: Ints) -> Flags:
+    """The records that follow, in this batch, a request to forget their group's condensed rows."""
+    cleared = np.zeros(len(batch), bool)
+    for position in np.flatnonzero(batch.clears & (groups >= 0)).tolist():
+        if groups[position] in state.condensed.pieces:
+            cleared[position:] |= groups[position:] == groups[position]
+    return cleared
+
+
+def too_many_cells(state: State, batch: Batch) -> Iterator[Refusal]:
+    """Rows condense only with those of the same inner group and crossed levels, so ever new ones cannot."""
+    design, limit = state.spec.design, state.spec.limits.group_rows
+    if (design.inner or design.crossed) and state.spec.window is None:
+        groups = state.groups.find(batch.names)
+        full = np.zeros(len(batch), bool)
+        full[groups >= 0] = state.condensed.totals["stand_in_rows"][groups[groups >= 0]] > limit
+        message = (
+            f"The group has so many levels of {' and '.join(repr(factor.name) for factor in design.factors[1:])} that "
+            f"it cannot be condensed to {limit:,} rows. Set a window, or raise limits.group_rows."
+        )
+        yield full & (batch.count > 0) & ~_cleared(state, batch, groups), Rejection("group_too_large", message)
 
 
 def _any_row(batch: Batch, rows: Flags) -> Flags:
@@ -47,23 +89,23 @@ def _any_row(batch: Batch, rows: Flags) -> Flags:
     return found
 
 
-def _overflows(batch: Batch, posteriors: Posteriors) -> Iterator[Refusal]:
+def overflows(state: State, batch: Batch) -> Iterator[Refusal]:
     """Rows whose predictor is beyond floating point however the posterior's uncertainty falls."""
-    design, estimator = posteriors.spec.design, posteriors.estimator
+    design, posteriors = state.spec.design, state.posteriors
     size = len(design.fixed)
-    if not (size and len(batch.rows) and len(estimator.estimate)):
+    if state.spec.link == "identity" or not (size and len(batch.rows) and posteriors.index):
         return
-    mean = estimator.estimate.mean[:, :size].numpy()
+    mean = posteriors.estimates.state.mean[:, :size].numpy()
     largest = max(batch.rows.max(), -batch.rows.min()) + 1
     if np.abs(mean).sum(1).max() * largest < IMPOSSIBLE_PREDICTOR:
         return
     posterior = np.repeat([posteriors.index.get(split_name(name)[0], -1) for name in batch.names], batch.count)
     x = np.where(np.array(design.fixed) == ONE, 1.0, batch.rows[:, design.fixed])
     reach = np.abs((x * mean[posterior]).sum(1))
-    informed = (estimator.status.trusted & ~estimator.status.stale).numpy()
+    informed = posteriors.estimates.trusted.numpy() & ~posteriors.status["stale"]
     owner = batch.record_of_row
     for row in np.flatnonzero((reach > IMPOSSIBLE_PREDICTOR) & (posterior >= 0) & informed[posterior]):
-        sd = np.linalg.norm(x[row] @ estimator.estimate.root[posterior[row], :size].numpy())
+        sd = np.linalg.norm(x[row] @ posteriors.estimates.state.root[posterior[row], :size].numpy())
         if reach[row] - 5 * sd > IMPOSSIBLE_PREDICTOR:
             name = design.fixed_names[int(np.abs(x[row] * mean[posterior[row]]).argmax())]
             message = f"The value of {name!r} puts the linear predictor beyond floating point. Check it and its units."
@@ -106,9 +148,3 @@ def beyond_level_limit(batch: Batch, posteriors: Posteriors) -> Refusal:
         "in the model file, or merge levels."
     )
     return refused, Rejection("too_many_levels", message)
-
-
-def group_too_large(limit: int) -> Rejection:
-    return Rejection(
-        "group_too_large", f"The group would pass {limit:,} rows. Set a window, or raise limits.group_rows."
-    )

@@ -78,3 +78,16 @@ class Batch:
             self.level_names,
             self.origin[keep],
         )
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    """One after the other."""
+    names = [name for batch in batches for name in batch.names]
+    partition, ids, clears, count, rows = (
+        np.concatenate([getattr(batch, field) for batch in batches])
+        for field in ("partition", "ids", "clears", "count", "rows")
+    )
+    level_names: dict[str, dict[float, str]] = {}
+    for factor, labels in (item for batch in batches for item in batch.level_names.items()):
+        level_names.setdefault(factor, {}).update(labels)
+    return Batch(names, partition, ids, clears, count, rows, level_names, np.arange(len(names)))

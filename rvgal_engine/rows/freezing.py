@@ -1,54 +1,44 @@
-"""The limit on kept rows."""
+"""Whole groups that no longer fit: their terms fold into a constant, and their rows are dropped."""
 
 import numpy as np
 
-from rvgal_engine.holdings import Holdings, Outcome
+from rvgal_engine.outcome import Outcome
 from rvgal_engine.posterior.posteriors import Posteriors
-from rvgal_engine.rows.ledger import record_hashes
+from rvgal_engine.rows.dropping import drop_condensed, drop_first, remember
+from rvgal_engine.rows.remembered import frozen_keys
+from rvgal_engine.state import State
+from rvgal_kernels.tuning import FREEZING_ERROR
 from rvgal_model.columns import Ints
 
-# Freezing a little more than needed spares a search for the oldest groups on every batch.
-FREEZE_TO = 0.95
-# Sds of expected error that are mended first, since a frozen term is never computed again.
-FREEZING_ERROR = 0.05
 
-
-def keep_within_limit(model: Holdings, outcome: Outcome) -> None:
-    """Freeze the least recently touched groups. A frozen row could never expire, so a window drops them."""
-    limit, table = model.spec.limits.kept_rows, model.store.table
-    if model.store.row_count <= limit:
-        return
-    oldest = np.flatnonzero(table["count"] > 0)
-    oldest = oldest[table["touched"][oldest].argsort()]
-    slots = oldest[: 1 + table["count"][oldest].cumsum().searchsorted(model.store.row_count - FREEZE_TO * limit)]
-    before, shards = model.store.read(slots), table["shard"][slots]
-    after = before.keep(np.zeros(len(before.rows), bool))
-    model.note_dropped(before, after, outcome)
-    if model.spec.window is None:
-        model.revisits.run(FREEZING_ERROR)
-        model.posteriors.estimator.freeze(before.groups(shards))
-        _note_anchors(model, shards)
-        hashes = table["name_hash"][slots]
-        entries = np.concatenate([hashes, record_hashes(np.repeat(hashes, before.count), before.ids)])
-        model.note_frozen(entries, np.concatenate([shards, np.repeat(shards, before.count)]), outcome)
+def freeze(state: State, groups: Ints, outcome: Outcome) -> None:
+    """A frozen row could never expire, so under a window the groups leave early instead."""
+    shares, table, for_good = state.posteriors.shares, state.groups.table, state.spec.window is None
+    if for_good:
+        state.revisits.run(FREEZING_ERROR)
+        shares.frozen = state.posteriors.terms_of(state.working(groups)) + shares.frozen
+        _note_anchors(state.posteriors, table["share"][groups])
     else:
-        for shard, count in zip(shards.tolist(), before.count.tolist(), strict=True):
-            model.posteriors.shards[shard].tally.evicted_rows += count
-    model.swap(before, after, freezing=model.spec.window is None)
+        shares.count("evicted_rows", table["share"][groups], state.counts(groups)["rows"])
+    state.edit(groups)
+    _, record_groups, record_ids = drop_first(state, groups, state.store.count[groups], outcome)
+    if for_good:
+        keys = np.concatenate([table["name_hash"][groups], frozen_keys(table["name_hash"][record_groups], record_ids)])
+        remember(state, keys, state.share_of(np.concatenate([groups, record_groups]), "partition"), outcome)
+    drop_condensed(state, groups, outcome)
+    state.commit(freezing=for_good)
 
 
-def _note_anchors(model: Holdings, shards: Ints) -> None:
-    """Keep the moments of the mixture of anchors under which each shard's groups have frozen."""
-    anchor, size = model.posteriors.estimator.anchor, model.posteriors.estimator.structure.core_size
-    for index, count in zip(*np.unique(shards, return_counts=True), strict=True):
-        shard = model.posteriors.shards[index]
-        tally, mean = shard.tally, anchor.mean[shard.posterior, :size].numpy()
-        variance = anchor.root[shard.posterior, :size].square().sum(-1).numpy()
-        if tally.frozen_mean:
-            rest, gap = tally.frozen_groups / (tally.frozen_groups + count), tally.frozen_mean - mean
-            variance = (1 - rest) * variance + rest * (tally.frozen_variance + (1 - rest) * gap**2)
-            mean = mean + rest * gap
-        tally.frozen_mean, tally.frozen_variance = mean.tolist(), variance.tolist()
+def _note_anchors(posteriors: Posteriors, shares: Ints) -> None:
+    """Keep the moments of the mixture of anchors under which each share's groups have frozen."""
+    anchors, size = posteriors.anchors, posteriors.structure.core_size
+    for share, count in zip(*np.unique(shares, return_counts=True), strict=True):
+        own = posteriors.shares.table[share]
+        mean = anchors.mean[own["posterior"], :size].numpy()
+        variance = anchors.root[own["posterior"], :size].square().sum(-1).numpy()
+        rest, gap = own["frozen_groups"] / (own["frozen_groups"] + count), own["frozen_mean"] - mean
+        own["frozen_variance"] = (1 - rest) * variance + rest * (own["frozen_variance"] + (1 - rest) * gap**2)
+        own["frozen_mean"] = mean + rest * gap
 
 
 def frozen_error(posteriors: Posteriors, index: int) -> float:
@@ -57,13 +47,10 @@ def frozen_error(posteriors: Posteriors, index: int) -> float:
     A term errs by half its third derivative times the distance squared. In units of one group's information that
     derivative is about 1.4 for a log scale, and the errors of the groups add up.
     """
-    estimator, tallies = posteriors.estimator, posteriors.tallies(index)
-    size = estimator.structure.core_size
-    mean = estimator.estimate.mean[index, :size].numpy()
-    variance = estimator.estimate.root[index, :size].square().sum(-1).numpy()
-    squares = np.zeros(size)
-    for tally in tallies:
-        if tally.frozen_mean:
-            squares += tally.frozen_groups * np.abs((tally.frozen_mean - mean) ** 2 + tally.frozen_variance - variance)
-    groups = sum(tally.groups + tally.frozen_groups for tally in tallies)
-    return float(0.7 * (squares / variance).max() / groups**1.5)
+    own, size = posteriors.shares.table[posteriors.shares_of[index]], posteriors.structure.core_size
+    if not len(own := own[own["frozen_variance"].any(1)]):
+        return 0
+    mean = posteriors.estimates.state.mean[index, :size].numpy()
+    variance = posteriors.estimates.state.root[index, :size].square().sum(-1).numpy()
+    squares = own["frozen_groups"] @ np.abs((own["frozen_mean"] - mean) ** 2 + own["frozen_variance"] - variance)
+    return float(0.7 * (squares / variance).max() / posteriors.total(index, "groups", "frozen_groups") ** 1.5)

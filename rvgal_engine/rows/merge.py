@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from rvgal_engine.rows.batch import Batch, Flags, mix
-from rvgal_engine.rows.row_store import Contents
-from rvgal_model.columns import Ints
+from rvgal_engine.rows.batch import Batch, Flags, Hashes, mix, spans
+from rvgal_engine.rows.row_store import Contents, RowStore, record_keys, sums_of
+from rvgal_model.columns import Floats, Ints
 
 
-def merge(before: Contents, batch: Batch, member: Ints) -> tuple[Contents, Flags]:
-    """Apply records as if one by one; record i is for the group `before.slots[member[i]]`.
+def merge(before: Contents, batch: Batch, member: Ints, order_column: int | None) -> tuple[Contents, Flags]:
+    """Apply records as if one by one; record i is for the group `before.groups[member[i]]`.
 
     Returns the groups' new contents, and which records' rows are in them.
     """
     position = np.arange(len(batch))
-    cleared_at = np.full(len(before.slots), -1)
+    cleared_at = np.full(len(before.groups), -1)
     np.maximum.at(cleared_at, member[batch.clears], position[batch.clears])
-    keys = batch.ids + mix(before.slots[member].astype(np.uint64))
+    keys = record_keys(before.groups[member], batch.ids)
     order = np.argsort(keys, kind="stable")
     ranked = keys[order]
     last_of_its_id = np.zeros(len(batch), bool)
@@ -31,33 +31,43 @@ def merge(before: Contents, batch: Batch, member: Ints) -> tuple[Contents, Flags
         old = ~replaced & (cleared_at[old_member] < 0)
         members = np.concatenate([old_member[old], members])
         rows, ids = np.concatenate([before.rows[old], rows]), np.concatenate([before.ids[old], ids])
-    if (members[1:] < members[:-1]).any():
-        by_group = np.argsort(members, kind="stable")
-        rows, ids = rows.take(by_group, axis=0), ids[by_group]
-    return Contents(before.slots, np.bincount(members, minlength=len(before.slots)), rows, ids), standing
+    return arranged(before.groups, members, rows, ids, order_column), standing
 
 
-def overflowing(before: Contents, batch: Batch, member: Ints, limit: int) -> Flags:
-    """The records that would take their group beyond `limit` rows, were they applied one by one."""
-    refused = np.zeros(len(batch), bool)
-    most = before.count + np.bincount(member, batch.count, len(before.slots))
-    first = before.count.cumsum() - before.count
-    for group in np.flatnonzero(most > limit):
-        ids, counts = np.unique(before.ids[first[group] :][: before.count[group]], return_counts=True)
-        sizes, total = dict(zip(ids.tolist(), counts.tolist(), strict=True)), int(before.count[group])
-        for record in np.flatnonzero(member == group):
-            record_id, count = int(batch.ids[record]), int(batch.count[record])
-            if batch.clears[record]:
-                sizes, total = {}, 0
-            elif (growth := count - sizes.get(record_id, 0)) > 0 and total + growth > limit:
-                refused[record] = True
-            else:
-                sizes[record_id], total = count, total + growth
-    return refused
+def arranged(groups: Ints, members: Ints, rows: Floats, ids: Hashes, order_column: int | None) -> Contents:
+    """Rows by group, and within one by the column, if there is one."""
+    steps = np.diff(members)
+    if (steps < 0).any() or (order_column is not None and (np.diff(rows[:, order_column])[steps == 0] < 0).any()):
+        order = members.argsort(kind="stable") if order_column is None else np.lexsort((rows[:, order_column], members))
+        rows, ids = rows.take(order, axis=0), ids[order]
+    return Contents(groups, np.bincount(members, minlength=len(groups)), rows, ids)
 
 
-def vanished(before: Contents, after: Contents) -> tuple[Ints, Ints]:
-    """The records that had rows and now have none: each one's slot, and one of its rows in `before`."""
+def first_difference(before: Contents, after: Contents) -> Ints:
+    """How many rows each group opens with that are as they were."""
+    same = np.minimum(before.count, after.count)
+    old, new = (spans(each.count.cumsum() - each.count, same) for each in (before, after))
+    differs = np.flatnonzero((before.ids[old] != after.ids[new]) | (before.rows[old] != after.rows[new]).any(1))
+    member = np.repeat(np.arange(len(same)), same)[differs]
+    np.minimum.at(same, member, differs - (same.cumsum() - same)[member])
+    return same
+
+
+def only_reordered(before: Contents, after: Contents, store: RowStore) -> Flags:
+    """The groups whose records were merely sent again."""
+    alike: Flags = before.count == after.count
+    if not alike.any():
+        return alike
+    old, new = (
+        sums_of(mix(each.ids + store.patterns_of(each.rows, np.ones(len(each.ids), np.int64))[:, 0]), each.count)
+        for each in (before, after)
+    )
+    alike &= old == new
+    return alike
+
+
+def vanished(before: Contents, after: Contents) -> tuple[Ints, Hashes]:
+    """The records that had rows and now have none: each one's group and id."""
     keys, row = np.unique(before.record_keys, return_index=True)
     row = row[~np.isin(keys, after.record_keys)]
-    return before.slots[before.member[row]], row
+    return before.groups[before.member[row]], before.ids[row]

@@ -1,189 +1,182 @@
-"""The kept rows, with each group's contiguous in one array.
-
-The array is only ever appended to: a group that changes is written again at the end. So a snapshot is just a
-copy of the groups' positions, and a revisit can read it while new rows arrive.
-"""
+"""The kept rows of each group: in order of time where that matters, and otherwise of arrival."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from rvgal_engine.rows.batch import Flags, Hashes, hash_all, mix, spans
+from rvgal_engine.rows.batch import Flags, Hashes, mix, spans
+from rvgal_engine.rows.hash_set import HashSet
+from rvgal_engine.rows.ragged import ROWS_AT_ONCE, Ragged, grown
 from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.tuning import SHORT_GROUP
 from rvgal_model.columns import Floats, Ints
 
-HEADROOM = 1.5
-ROWS_AT_ONCE = 1 << 14  # keeps temporaries in cache
-
-SLOT = np.dtype(
-    [
-        *[(name, np.int64) for name in ("start", "count", "shard", "touched")],
-        *[(name, np.uint64) for name in ("name_hash", "pattern", "digest")],
-        *[(name, np.float64) for name in ("earliest", "latest")],
-    ]
-)
+COARSE_BITS = np.uint64(0xFFFFFFFF00000000)
+HALF_A_COARSE_STEP = np.uint64(0x80000000)
 
 
 @dataclass(frozen=True)
 class Contents:
-    """The rows of some slots, group after group, with the hash of the record id that brought each row."""
+    """Rows of some groups, group after group, with the hash of the record id that brought each row."""
 
-    slots: Ints
+    groups: Ints
     count: Ints
     rows: Floats
     ids: Hashes
 
     @property
     def member(self) -> Ints:
-        """For each row, its group's place in `slots`."""
-        return np.repeat(np.arange(len(self.slots)), self.count)
+        """For each row, its group's place in `groups`."""
+        return np.repeat(np.arange(len(self.groups)), self.count)
+
+    @property
+    def position(self) -> Ints:
+        """For each row, its place among these rows of its group."""
+        return spans(0 * self.count, self.count)
 
     @property
     def record_keys(self) -> Hashes:
-        return self.ids + mix(np.repeat(self.slots, self.count).astype(np.uint64))
+        return record_keys(np.repeat(self.groups, self.count), self.ids)
 
     def keep(self, rows: Flags) -> "Contents":
-        count = np.bincount(self.member[rows], minlength=len(self.slots))
-        return Contents(self.slots, count, self.rows[rows], self.ids[rows])
+        if rows.all():
+            return self
+        count = np.bincount(self.member[rows], minlength=len(self.groups))
+        return Contents(self.groups, count, self.rows[rows], self.ids[rows])
 
-    def groups(self, shards: Ints, weight: float = 1) -> Groups:
-        return as_groups(self.rows, self.count.cumsum() - self.count, self.count, shards, weight)
+
+def record_keys(groups: Ints, ids: Hashes) -> Hashes:
+    return ids + mix(groups.astype(np.uint64))
 
 
-def as_groups(rows: Floats, start: Ints, count: Ints, shards: Ints, weight: float | Floats = 1) -> Groups:
-    parts = (rows, start, count, shards, np.full(len(start), weight, np.float64))
+def as_groups(rows: Floats, count: Ints, owner: Ints, start: Ints | None = None) -> Groups:
+    """For the kernels. Without `start`, the groups follow each other."""
+    parts = (rows, count.cumsum() - count if start is None else start, count, owner, np.ones(len(count)))
     return Groups(*(torch.from_numpy(np.ascontiguousarray(part)) for part in parts))
 
 
-def digests(patterns: Hashes, name_hashes: Hashes) -> Hashes:
-    """A checksum of each group's name and rows."""
-    return mix(patterns + name_hashes)
+def sums_of(values: Hashes, count: Ints) -> Hashes:
+    """Of consecutive runs, modulo 2^64."""
+    totals: Hashes = np.concatenate([np.zeros(1, np.uint64), values.cumsum()])[np.append(0, count.cumsum())]
+    return totals[1:] - totals[:-1]
 
 
 class RowStore:
-    """A group has a slot in `table`. `time` is the column of event times, if there is one."""
+    """`order` is the column that rows are sorted by, if any. `computed` are those whose last bits vary by machine."""
 
-    def __init__(self, width: int, time: int | None) -> None:
-        self.slot_of: dict[str, int] = {}
-        self.namesakes: dict[str, list[int]] = {}  # further slots of a group that was sent to several partitions
-        self.names: list[str] = []
-        self.row_count = 0
-        self.longest = 0  # the most rows that any group has had
-        self._time, self._free, self._touches = time, list[int](), 0
-        self._table = np.zeros(0, SLOT)
-        self._rows, self._ids, self._end = np.empty((0, width)), np.empty(0, np.uint64), 0
+    def __init__(self, width: int, order: int | None, computed: list[int]) -> None:
+        self.order, self._computed = order, computed
+        self._runs = Ragged(np.empty((0, width)), np.empty(0, np.uint64), np.empty(0, bool), slack=True)
+        self.patterns = np.zeros((0, 2), np.uint64)  # as from `patterns_of`
+        self._index, self._indexed = HashSet(), np.zeros(0, bool)  # of long groups' record keys
         self._multipliers = mix(np.arange(1, width + 1, dtype=np.uint64)) | np.uint64(1)
 
     @property
-    def table(self) -> np.ndarray:
-        return self._table[: len(self.names)]
+    def count(self) -> Ints:
+        return self._runs.count
 
-    def open(self, names: list[str], shards: Ints) -> Ints:
-        """Give empty slots to new groups."""
-        reused = [self._free.pop() for _ in range(min(len(names), len(self._free)))]
-        slots = [*reused, *range(len(self.names), len(self.names) + len(names) - len(reused))]
-        for slot, name in zip(reused, names, strict=False):
-            self.names[slot] = name
-        self.names += names[len(reused) :]
-        for name, slot in zip(names, slots, strict=True):
-            if self.slot_of.setdefault(name, slot) != slot:
-                self.namesakes.setdefault(name, []).append(slot)
-        if len(self.names) > len(self._table):
-            table = np.zeros(int(HEADROOM * len(self.names)), SLOT)
-            table[: len(self._table)] = self._table
-            self._table = table
-        index = np.array(slots, np.int64)
-        self._table["shard"][index], self._table["name_hash"][index] = shards, hash_all(names)
-        return index
+    def reserve(self, groups: int) -> None:
+        self._runs.reserve(groups)
+        self.patterns, self._indexed = grown(self.patterns, groups), grown(self._indexed, groups)
 
-    def read(self, slots: Ints) -> Contents:
-        count = self._table["count"][slots]
-        index = spans(self._table["start"][slots], count)
-        return Contents(slots, count, self._rows.take(index, axis=0), self._ids[index])
+    def read(self, groups: Ints, first: Ints | int = 0, stop: Ints | None = None) -> Contents:
+        count = (self.count[groups] if stop is None else stop) - first
+        rows, ids = self._runs.read(self._runs.start[groups] + first, count, slice(2))
+        return Contents(groups, count, rows, ids)
 
-    def read_named(self, names: list[str]) -> Contents:
-        """The rows of these groups; none, and the slot -1, for one that is not kept."""
-        slots = np.array([self.slot_of.get(name, -1) for name in names], np.int64)
-        found, count = self.read(slots[slots >= 0]), np.zeros(len(slots), np.int64)
-        count[slots >= 0] = found.count
-        return Contents(slots, count, found.rows, found.ids)
+    def outside(self, groups: Ints, first: Ints, gap: tuple[Ints, Ints], stop: Ints) -> tuple[Floats, Ints]:
+        """The rows from `first` to `stop` that are not in the `gap`, and how many each group has."""
+        start = np.stack([first, gap[1]], 1) + self._runs.start[groups, None]
+        count = np.stack([gap[0] - first, stop - gap[1]], 1)
+        return self._runs.read(start.ravel(), count.ravel(), slice(1))[0], count.sum(1)
 
-    def write(self, contents: Contents) -> None:
-        """Replace the slots' rows. A slot left empty is closed."""
-        table, slots, count = self._table, contents.slots, contents.count
-        self.row_count += len(contents.rows) - int(table["count"][slots].sum())
-        self.longest = max(self.longest, int(count.max(initial=0)))
-        table["count"][slots] = table["digest"][slots] = 0
-        if self._end + len(contents.rows) > len(self._rows):
-            self._compact()
-        first, end = count.cumsum() - count, self._end + len(contents.rows)
-        self._rows[self._end : end], self._ids[self._end : end] = contents.rows, contents.ids
-        table["start"][slots], table["count"][slots], self._end = self._end + first, count, end
+    def view(self, owner: Ints) -> Groups:
+        """Every group as it now stands, without copying its rows."""
+        return as_groups(
+            self._runs.view(), self.count[: len(owner)].copy(), owner, self._runs.start[: len(owner)].copy()
+        )
 
-        filled, first = slots[count > 0], first[count > 0]
-        table["pattern"][filled] = patterns = self.patterns(contents.rows, count[count > 0])
-        table["digest"][filled] = digests(patterns, table["name_hash"][filled])
-        if self._time is not None:
-            table["earliest"][filled] = np.minimum.reduceat(contents.rows[:, self._time], first)
-            table["latest"][filled] = np.maximum.reduceat(contents.rows[:, self._time], first)
-        for slot in slots[count == 0].tolist():
-            self._close(slot)
+    def times(self, groups: Ints, position: Ints | int) -> Floats:
+        times: Floats = self._runs.arrays[0][self._runs.start[groups] + position, self.order]
+        return times
 
-    def _close(self, slot: int) -> None:
-        name, self.names[slot] = self.names[slot], ""
-        self._free.append(slot)
-        if rest := [other for other in (self.slot_of.pop(name), *self.namesakes.pop(name, ())) if other != slot]:
-            self.slot_of[name] = rest[0]
-            if rest[1:]:
-                self.namesakes[name] = rest[1:]
+    def count_until(self, groups: Ints, time: Floats) -> Ints:
+        """How many of each group's rows are at or before its time."""
+        low, high = np.zeros(len(groups), np.int64), self.count[groups]
+        while len(open_ := np.flatnonzero(low < high)):
+            middle = (low[open_] + high[open_]) // 2
+            early = self.times(groups[open_], middle) <= time[open_]
+            low[open_[early]], high[open_[~early]] = middle[early] + 1, middle[~early]
+        return low
 
-    def touch(self, slots: Ints) -> None:
-        """Mark the slots as the most recently used, in this order."""
-        self._table["touched"][slots] = self._touches + np.arange(len(slots))
-        self._touches += len(slots)
+    def may_hold(self, groups: Ints, ids: Hashes) -> Flags:
+        """False only where a group certainly has no record with the id. Short groups are not looked at."""
+        long = self.count[groups] > SHORT_GROUP
+        if not long.any():
+            return ~long
+        if len(self._index) > 1.25 * self.count.sum():  # many of its records have gone
+            self._index, self._indexed = HashSet(), np.zeros_like(self._indexed)
+        if len(new := np.unique(groups[long & ~self._indexed[groups]])):
+            ids_held, closes = self._runs.read(self._runs.start[new], self.count[new], slice(1, 3))
+            self._index.add(record_keys(np.repeat(new, self.count[new])[closes], ids_held[closes]))
+            self._indexed[new] = True
+        return ~long | self._index.holds(record_keys(groups, ids))
 
-    def snapshot(self) -> Groups:
-        """Every slot, the closed ones as empty groups."""
-        return as_groups(self._rows, *(self.table[name].copy() for name in ("start", "count", "shard")))
+    def splice(self, keep: Ints, tail: Contents) -> None:
+        """Keep each group's first `keep` rows, and follow them with the `tail`."""
+        groups = tail.groups
+        if len(cut := np.flatnonzero((keep > 0) & (keep < self.count[groups]))):
+            old = self.read(groups[cut], keep[cut])
+            self.patterns[groups[cut]] -= self.patterns_of(old.rows, old.count)
+        self.patterns[groups[keep == 0]], self._indexed[groups[keep == 0]] = 0, False
+        self.patterns[groups] += self.patterns_of(tail.rows, tail.count)
+        closes = self._closes(tail)
+        if self._indexed[groups].any():
+            self._index.add(tail.record_keys[closes & np.repeat(self._indexed[groups], tail.count)])
+        self._runs.splice(groups, keep, tail.count, tail.rows, tail.ids, closes)
 
-    def distinct(self) -> Groups:
-        """The kept groups, with those of one shard that have the same rows as one group of greater weight.
+    def drop_first(self, groups: Ints, count: Ints) -> tuple[Contents, Flags]:
+        """Returns the rows, and which of them was the last of its record."""
+        rows, ids, closes = self._runs.read(self._runs.start[groups], count)
+        self.patterns[groups] -= self.patterns_of(rows, count)
+        self._runs.drop_first(groups, count)
+        return Contents(groups, count, rows, ids), closes
 
-        Short series of binary outcomes with discrete covariates fall into few patterns.
-        """
-        table = self.table
-        slots, weight = np.flatnonzero(table["count"] > 0), np.ones(1)
-        keys = table["pattern"][slots] + mix(table["shard"][slots].astype(np.uint64))
-        if len(np.unique(some := keys[-ROWS_AT_ONCE:])) < 0.8 * len(some):
-            _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-            slots, weight = slots[first], counts.astype(np.float64)
-        return as_groups(self._rows, table["start"][slots], table["count"][slots], table["shard"][slots], weight)
+    def whole_records(self, groups: Ints, least: Ints) -> Ints:
+        """The fewest first rows of each group, from `least` up, that leave no record in two parts."""
+        count = self.count[groups]
+        ids, clean = self._runs.read(self._runs.start[groups], count, slice(1, 3))
+        if self.order is not None and not clean.all():
+            opens = np.zeros(len(ids), bool)
+            opens[np.unique(record_keys(np.repeat(groups, count), ids), return_index=True)[1]] = True
+            clean = opens.cumsum() == clean.cumsum()
+        first, ends = count.cumsum() - count, np.flatnonzero(clean) + 1
+        whole: Ints = ends[ends.searchsorted(first + least)] - first
+        return whole
 
-    def view(self, slots: Ints) -> Groups:
-        return as_groups(self._rows, *(self._table[name][slots] for name in ("start", "count", "shard")))
+    def _closes(self, tail: Contents) -> Flags:
+        """Which rows are the last of their record."""
+        closes = np.ones(len(tail.ids), bool)
+        if self.order is None:
+            closes[:-1] = tail.ids[1:] != tail.ids[:-1]
+            closes[tail.count.cumsum()[tail.count > 0] - 1] = True
+        else:
+            order = (keys := tail.record_keys).argsort(kind="stable")
+            closes[order[:-1]] = keys[order[1:]] != keys[order[:-1]]
+        return closes
 
-    def patterns(self, rows: Floats, count: Ints) -> Hashes:
-        """For each group, a checksum of its rows that does not depend on their order."""
-        hashes = np.empty(len(rows), np.uint64)
+    def patterns_of(self, rows: Floats, count: Ints) -> Hashes:
+        """[groups, 2]: a checksum of each group's rows in any order; then one that every machine agrees on."""
+        hashes = np.empty((1 + bool(self._computed), len(rows)), np.uint64)
         for first in range(0, len(rows), ROWS_AT_ONCE):
             part = slice(first, first + ROWS_AT_ONCE)
             bits = (rows[part] + 0.0).view(np.uint64)  # adding zero makes -0.0 the same as 0.0
-            hashes[part] = mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.uint64(1))
-        return np.add.reduceat(hashes, count.cumsum() - count)
+            hashes[0, part] = self._hash(bits)
+            if self._computed:
+                bits[:, self._computed] = bits[:, self._computed] + HALF_A_COARSE_STEP & COARSE_BITS
+                hashes[1, part] = self._hash(bits)
+        return np.stack([sums_of(each, count) for each in hashes], 1)[:, [0, -1]]
 
-    def _compact(self) -> None:
-        """Move the live rows to a new array, with room for the write in progress."""
-        capacity = int(HEADROOM * self.row_count) + 1024
-        rows, ids = np.empty((capacity, self._rows.shape[1])), np.empty(capacity, np.uint64)
-        start, count = self.table["start"], self.table["count"]
-        ends = count.cumsum()
-        self._end = 0
-        # In pieces, so that the index is not a third array of this size.
-        for part in np.array_split(np.arange(len(count)), 1 + int(count.sum()) // ROWS_AT_ONCE):
-            index = spans(start[part], count[part])
-            end = self._end + len(index)
-            self._rows.take(index, axis=0, out=rows[self._end : end], mode="clip")
-            ids[self._end : end], self._end = self._ids[index], end
-        start[:] = ends - count
-        self._rows, self._ids = rows, ids
+    def _hash(self, bits: Hashes) -> Hashes:
+        return mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.uint64(1))

@@ -1,87 +1,79 @@
 """The event-time window, and the clock that it trails."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from rvgal_engine.holdings import Holdings, Outcome
+from rvgal_engine.outcome import Outcome
 from rvgal_engine.rows.batch import Batch, Rejection, split_name
+from rvgal_engine.rows.dropping import drop_first, set_pieces
+from rvgal_engine.state import State
+from rvgal_kernels.tuning import LEAD, WITNESSES
+from rvgal_model.columns import Floats, Ints
 
-WITNESSES = 3
-# The share of the window by which one group may run ahead of its witnesses and still set the clock.
-LEAD = 0.1
 
-
-def advance(clock: float | None, latest: Iterable[float], window: float) -> float | None:
+def advance(clock: float, latest: Floats, window: float) -> float:
     """Move the clock to the latest time that three groups bear out. `latest` has one time for each group."""
-    times = sorted(latest, reverse=True)[:WITNESSES]
-    if len(times) < WITNESSES:
-        return clock
-    borne_out = max(time for time in times if time <= times[-1] + LEAD * window)
-    return borne_out if clock is None else max(clock, borne_out)
+    times = np.sort(latest)[-WITNESSES:]
+    return max(clock, float(times[times <= times[0] + LEAD * window][-1]))
 
 
-def _cutoffs(model: Holdings) -> np.ndarray:
-    """For each posterior, and last for one not yet known: rows at or before this time are out of the window."""
-    clocks = [*map(model.posteriors.clock, range(len(model.posteriors.index))), None]
-    return np.array([-np.inf if clock is None else clock - (model.spec.window or np.inf) for clock in clocks])
-
-
-def without_late(model: Holdings, batch: Batch, outcome: Outcome) -> Batch:
+def without_late(state: State, batch: Batch, outcome: Outcome) -> Batch:
     """A wholly late record still replaces the one with its id, so it becomes a withdrawal."""
-    if model.spec.window is None or not len(batch):
+    if state.spec.window is None or not len(batch):
         return batch
-    posterior = [model.posteriors.index.get(split_name(name)[0], -1) for name in batch.names]
-    late = batch.rows[:, model.spec.design.time] <= np.repeat(_cutoffs(model)[posterior], batch.count)
+    cutoffs = np.append(state.posteriors.clocks() - state.spec.window, -np.inf)  # the last is for a new posterior
+    posterior = [state.posteriors.index.get(split_name(name)[0], -1) for name in batch.names]
+    late = batch.rows[:, state.spec.design.time] <= np.repeat(cutoffs[posterior], batch.count)
     count = np.bincount(batch.record_of_row[~late], minlength=len(batch))
-    message = f"Every row's {model.spec.time!r} is already out of the window. Widen the window to count such rows."
+    message = f"Every row's {state.spec.time!r} is already out of the window. Widen the window to count such rows."
     outcome.reject(batch, (count == 0) & (batch.count > 0), Rejection("late", message))
     outcome.late_rows += int(late.sum())
     return replace(batch, count=count, rows=batch.rows[~late])
 
 
-def expire(model: Holdings, outcome: Outcome) -> None:
-    """Advance the clocks, which other partitions' rows also move, and drop the rows that fall behind."""
-    if (length := model.spec.window) is None:
+def expire(state: State, outcome: Outcome) -> None:
+    """Advance the clocks, and drop the rows that fall behind. The edit is still to be committed."""
+    if (length := state.spec.window) is None:
         return
-    posteriors, table = model.posteriors, model.store.table
-    live, posterior = table["count"] > 0, posteriors.parent[table["shard"]]
-    leading = np.flatnonzero(live & (table["latest"] >= _cutoffs(model)[posterior] + (1 - LEAD) * length))
-    leading = leading[np.lexsort((-table["latest"][leading], table["shard"][leading]))]
-    shards, times = table["shard"][leading], table["latest"][leading]
-    local = np.flatnonzero(posteriors.local).tolist()
-    for shard, first, end in zip(local, shards.searchsorted(local), shards.searchsorted(local, "right"), strict=True):
-        latest = times[first:end][:WITNESSES].tolist()
-        if latest != posteriors.shards[shard].tally.latest:
-            posteriors.shards[shard].tally.latest = latest
-            posteriors.mark([shard])
-    for shard in local:
-        own = posteriors.shards[shard]
-        latest = [time for tally in posteriors.tallies(own.posterior) for time in tally.latest]
-        if (clock := advance(posteriors.clock(own.posterior), latest, length)) != own.tally.clock:
-            own.tally.clock = clock
-            posteriors.mark([shard])
-
-    cutoff = _cutoffs(model)[posterior]
-    if len(slots := np.flatnonzero(live & (table["earliest"] <= cutoff))):
-        before = model.store.read(slots)
-        after = before.keep(before.rows[:, model.spec.design.time] > np.repeat(cutoff[slots], before.count))
-        model.note_dropped(before, after, outcome)
-        model.swap(before, after)
-    _make_room(model, outcome)
+    live, condensed = state.live(), state.condensed
+    _advance_clocks(state, live, length)
+    cutoff = state.posteriors.clocks()[state.share_of(live, "posterior")] - length
+    groups, count = expired_rows(state, live, cutoff)
+    state.edit(groups)
+    drop_first(state, groups, count, outcome)
+    state.stand_ins.shift(groups, count, condensed=False)
+    due = (condensed.totals["rows"][live] > 0) & (condensed.totals["first_end"][live] <= cutoff)
+    state.edit(live[due])
+    for group, end in zip(live[due].tolist(), cutoff[due].tolist(), strict=True):
+        pieces = {index: piece for index, piece in condensed.pieces[group].items() if piece.end > end}
+        set_pieces(state, group, pieces, int(condensed.totals["generation"][group]), outcome)
+    state.stand_ins.undo(live[due])
 
 
-def _make_room(model: Holdings, outcome: Outcome) -> None:
-    """An overfull group sheds its oldest records, whole. Refusing new ones instead would stop the clock."""
-    limit, table = model.spec.limits.group_rows, model.store.table
-    for slot in np.flatnonzero(table["count"] > limit).tolist():
-        before = model.store.read(np.array([slot]))
-        ids, record, sizes = np.unique(before.ids, return_inverse=True, return_counts=True)
-        latest = np.full(len(ids), -np.inf)
-        np.maximum.at(latest, record, before.rows[:, model.spec.design.time])
-        newest_first = np.argsort(-latest, kind="stable")
-        after = before.keep(np.isin(record, newest_first[sizes[newest_first].cumsum() <= limit]))
-        model.posteriors.shards[table["shard"][slot]].tally.evicted_rows += len(before.rows) - len(after.rows)
-        model.note_dropped(before, after, outcome)
-        model.swap(before, after)
+def expired_rows(state: State, groups: Ints, cutoff: Floats) -> tuple[Ints, Ints]:
+    """The groups that keep rows at or before their cutoff, and how many."""
+    due = np.flatnonzero(state.store.count[groups])
+    due = due[state.store.times(groups[due], 0) <= cutoff[due]]
+    return groups[due], state.store.count_until(groups[due], cutoff[due])
+
+
+def _advance_clocks(state: State, live: Ints, length: float) -> None:
+    posteriors, shares, count = state.posteriors, state.posteriors.shares, state.store.count[live]
+    latest = np.where(state.condensed.totals["rows"][live] > 0, state.condensed.totals["last_end"][live], -np.inf)
+    latest[count > 0] = np.maximum(latest[count > 0], state.store.times(live[count > 0], count[count > 0] - 1))
+    clocks, share = posteriors.clocks(), state.groups.table["share"][live]
+    leading = np.flatnonzero(latest >= clocks[shares["posterior"][share]] - LEAD * length)
+    leading = leading[np.lexsort((-latest[leading], share[leading]))]
+    rank = np.arange(len(leading)) - share[leading].searchsorted(share[leading])
+    witnesses, leading = np.full(shares["latest"].shape, -np.inf), leading[rank < WITNESSES]
+    witnesses[share[leading], rank[rank < WITNESSES]] = latest[leading]
+    local = np.flatnonzero(shares["local"])
+    posteriors.mark(local[(witnesses[local] != shares["latest"][local]).any(1)])
+    shares["latest"][local] = witnesses[local]
+    for posterior in np.unique(shares["posterior"][local]).tolist():
+        clocks[posterior] = advance(
+            clocks[posterior], shares["latest"][posteriors.shares_of[posterior]].ravel(), length
+        )
+    posteriors.mark(local[clocks[shares["posterior"][local]] != shares["clock"][local]])
+    shares["clock"][local] = clocks[shares["posterior"][local]]

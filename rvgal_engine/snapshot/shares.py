@@ -1,90 +1,126 @@
-"""Shards to and from `Share` records, and taking over a partition whose rows have been loaded."""
+"""Shares to and from their stored records."""
 
 import json
-from dataclasses import asdict
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 
-from rvgal_engine.live_model import LiveModel
-from rvgal_engine.posterior.posteriors import Posteriors, Tally
+from rvgal_engine.posterior.posteriors import Posteriors, tensor
+from rvgal_engine.posterior.shares import COUNTS, MEASURES
+from rvgal_engine.state import State
 from rvgal_kernels.core.gaussians import Quadratic, root_of
 from rvgal_kernels.fit.anchor import Anchor
-from rvgal_model.design.matrix import level_code
+from rvgal_kernels.tuning import RULES_VERSION, WITNESSES
 from rvgal_model.errors import RvgalError
+from rvgal_model.labels import level_code
 from rvgal_model.spec import ModelSpec
-from rvgal_schemas.records.checkpoints import FORMAT, Share
+from rvgal_schemas.records.checkpoints import SHARE, AnchorRecord, QuadraticRecord, Share, signed
 
 LARGEST_STATE = 580  # a share holds three matrices, and a message 8 MiB
-MEASURES = ("bend", "skew", "node_error")
 
 
 def keying(spec: ModelSpec) -> str:
     return json.dumps([spec.design.unit.columns, spec.by, spec.method])
 
 
-def export_shares(posteriors: Posteriors, shards: list[int]) -> list[Share]:
+def export_shares(state: State, shares: list[int]) -> list[Share]:
+    spec, posteriors, records = state.spec, state.posteriors, []
     posteriors.refresh()
-    spec, estimator = posteriors.spec, posteriors.estimator
-    index = torch.tensor(shards, dtype=torch.int64)
-    parent = estimator.shards.parent[index]
-    terms, frozen = _records(estimator.terms.take(index)), _records(estimator.frozen.take(index))
-    anchors = _records(estimator.anchor.take(parent))
-    stale, stuck = estimator.status.stale[parent].tolist(), estimator.stuck[parent].tolist()
-    shares = []
-    for place, shard in enumerate(posteriors.shards[shard] for shard in shards):
-        if not shard.tally.frozen_groups:
-            frozen[place]["precision"] = []
-        shares.append(
+    stuck = posteriors.stuck
+    for share in shares:
+        own = posteriors.shares.table[share]
+        posterior, has_frozen = int(own["posterior"]), bool(own["frozen_variance"].any())
+        records.append(
             Share(
-                format=FORMAT,
+                format=SHARE.format,
                 model=spec.name,
-                by=shard.by,
-                partition=shard.partition,
+                by=posteriors.by_values[posterior],
+                partition=int(own["partition"]),
                 fingerprint=spec.fingerprint,
                 keying=keying(spec),
-                tally=asdict(shard.tally) | {"digest": (shard.tally.digest + 2**63) % 2**64 - 2**63},
+                counts={name: int(own[name]) for name in COUNTS},
+                measures={name: float(own[name]) for name in MEASURES},
+                digest=signed(int(own["digest"])),
+                checksum=signed(int(own["checksum"])),
+                clock=float(own["clock"]) if own["clock"] > -np.inf else None,
+                latest=own["latest"][own["latest"] > -np.inf].tolist(),
                 levels=[list(levels.values()) for levels in posteriors.levels],
-                terms=terms[place],
-                frozen=frozen[place],
-                anchor=anchors[place],
-                stale=stale[place],
-                stuck=stuck[place],
+                terms=_quadratic_record(posteriors.shares.terms, share, bool(own["rows"])),
+                frozen=_quadratic_record(posteriors.shares.frozen, share, bool(own["frozen_groups"])),
+                frozen_mean=own["frozen_mean"].tolist() if has_frozen else [],
+                frozen_variance=own["frozen_variance"].tolist() if has_frozen else [],
+                anchor=_anchor_record(posteriors.anchors, posterior),
+                checks=posteriors.shares.checks[share],
+                stale=bool(posteriors.status["stale"][posterior]),
+                stuck=bool(stuck[posterior]),
             )
         )
-    return shares
+    return records
 
 
-def _records(batched: Quadratic | Anchor) -> list[dict[str, Any]]:
-    fields = {name: value for name, value in vars(batched).items() if name != "root"}
-    columns = [(value.flatten(1) if value.dim() > 2 else value).tolist() for value in fields.values()]
-    return [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)]
+def _quadratic_record(terms: Quadratic, index: int, any_groups: bool) -> QuadraticRecord:
+    centre, gradient, precision = (
+        part.numpy()[index].ravel() for part in (terms.centre, terms.gradient, terms.precision)
+    )
+    return QuadraticRecord(
+        centre=centre.tolist(), gradient=gradient.tolist(), precision=precision.tolist() if any_groups else []
+    )
 
 
-def fold_shares(model: LiveModel, shares: list[Share]) -> None:
-    """Take in the counts and terms of partitions that are not owned. One share for each shard, at most."""
-    if not shares:
+def _anchor_record(anchors: Anchor, index: int) -> AnchorRecord:
+    return AnchorRecord(
+        mean=anchors.mean.numpy()[index].tolist(),
+        precision=anchors.precision.numpy()[index].ravel().tolist(),
+        rules_version=RULES_VERSION,
+        rules=anchors.rules.numpy()[index].tolist(),
+        spread=bool(anchors.spread.numpy()[index]),
+        nonlinearity=float(anchors.nonlinearity.numpy()[index]),
+        skew=anchors.skew.numpy()[index].tolist(),
+        node_error=float(anchors.node_error.numpy()[index]),
+    )
+
+
+def fold_shares(state: State, records: list[Share]) -> None:
+    """Take in the counts and terms of partitions that are not owned. One record for each share, at most."""
+    if not records:
         return
-    posteriors, fingerprint = model.posteriors, model.spec.fingerprint
-    estimator = posteriors.estimator
-    for share in shares:
-        if share["fingerprint"] == fingerprint:
-            _refuse_oversized(posteriors, _levels(share))
-            posteriors.learn_levels(_levels(share))
-    shards = posteriors.shards_for([(share["by"], share["partition"]) for share in shares])
-    parts = []
-    for index, share in zip(shards.tolist(), shares, strict=True):
-        shard, tally = posteriors.shards[index], Tally(**share["tally"] | {"digest": share["tally"]["digest"] % 2**64})
-        if tally.digest != shard.tally.digest:
-            estimator.status.revisits[shard.posterior] = 0
-        shard.tally, shard.stuck, shard.outdated = tally, share["stuck"], share["fingerprint"] != fingerprint
-        parts.append(_read(posteriors, share, shard.posterior))
-    terms, frozen, anchors, stale = zip(*parts, strict=True)
-    joined = reduce(Quadratic.join, terms), reduce(Quadratic.join, frozen), reduce(Anchor.join, anchors)
-    estimator.set_remote(torch.from_numpy(shards), *joined, torch.tensor(stale))
-    posteriors.mark(shards.tolist())
+    posteriors, shares = state.posteriors, state.posteriors.shares
+    for record in records:
+        if record["fingerprint"] == state.spec.fingerprint:
+            _refuse_oversized(posteriors, _levels(record))
+            posteriors.learn_levels(_levels(record))
+    indexes, parts = posteriors.shares_for([(record["by"], record["partition"]) for record in records]), []
+    for index, record in zip(indexes.tolist(), records, strict=True):
+        own = shares.table[index]
+        if record["digest"] % 2**64 != own["digest"]:
+            posteriors.status["revisits"][own["posterior"]] = 0
+        _read_counts(state.spec, record, own)
+        shares.checks[index] = {} if own["outdated"] else record["checks"]
+        *part, own["stale"] = _read_terms(posteriors, record, int(own["posterior"]))
+        parts.append(part)
+    terms, frozen, anchors = (first.join(*rest) for first, *rest in zip(*parts, strict=True))
+    place = tensor(indexes)
+    shares.terms, shares.frozen = shares.terms.put(place, terms), shares.frozen.put(place, frozen)
+    shares.anchors = shares.anchors.put(place, anchors)
+    posteriors.status["news"][shares["posterior"][indexes]] += 1
+    posteriors.mark(indexes)
+
+
+def _read_counts(spec: ModelSpec, record: Share, own: np.void) -> None:
+    for name in COUNTS:
+        own[name] = record["counts"].get(name, 0)
+    for name in MEASURES:
+        own[name] = record["measures"].get(name, 0)
+    own["stuck"], own["outdated"] = record["stuck"], record["fingerprint"] != spec.fingerprint
+    own["digest"], checksum = record["digest"] % 2**64, record["checksum"]
+    if checksum is None and not (own["frozen_groups"] or spec.design.computed):
+        checksum = record["digest"]  # the two are then the same
+    own["checksum"], own["unchecked"] = (checksum or 0) % 2**64, checksum is None
+    own["clock"] = -np.inf if record["clock"] is None else record["clock"]
+    own["latest"] = (record["latest"] + [-np.inf] * WITNESSES)[:WITNESSES]
+    if not own["outdated"]:
+        own["frozen_mean"], own["frozen_variance"] = record["frozen_mean"] or 0, record["frozen_variance"] or 0
 
 
 def _refuse_oversized(posteriors: Posteriors, levels: list[dict[float, str]]) -> None:
@@ -92,7 +128,7 @@ def _refuse_oversized(posteriors: Posteriors, levels: list[dict[float, str]]) ->
     spec = posteriors.spec
     parts = zip(spec.design.crossed, posteriors.levels, levels, strict=True)
     effects = sum(len(factor.terms) * len(known.keys() | new.keys()) for factor, known, new in parts)
-    if posteriors.estimator.structure.core_size + effects > LARGEST_STATE:
+    if posteriors.structure.core_size + effects > LARGEST_STATE:
         raise RvgalError(
             f"Together the workers have admitted {effects:,} crossed effects to {spec.name!r}, far beyond its limit of "
             f"{spec.limits.levels} and too many for a checkpoint. Name the factor with most levels as `unit`, give the "
@@ -100,99 +136,54 @@ def _refuse_oversized(posteriors: Posteriors, levels: list[dict[float, str]]) ->
         )
 
 
-def _levels(share: Share) -> list[dict[float, str]]:
-    return [{level_code(label): label for label in labels} for labels in share["levels"]]
+def _levels(record: Share) -> list[dict[float, str]]:
+    return [{level_code(label): label for label in labels} for labels in record["levels"]]
 
 
-def _read(posteriors: Posteriors, share: Share, posterior: int) -> tuple[Quadratic, Quadratic, Anchor, bool]:
+def _read_terms(posteriors: Posteriors, record: Share, posterior: int) -> tuple[Quadratic, Quadratic, Anchor, bool]:
     """A share's terms, frozen terms and anchor in this worker's layout, and whether the terms are stale."""
-    structure, fallback = posteriors.estimator.structure, posteriors.estimator.anchor.take(torch.tensor([posterior]))
-    if share["fingerprint"] != posteriors.spec.fingerprint:
+    structure, fallback = posteriors.structure, posteriors.anchors.take(torch.tensor([posterior]))
+    if record["fingerprint"] != posteriors.spec.fingerprint:
         return Quadratic.zeros(1, structure.size), Quadratic.zeros(1, structure.size), fallback, True
-    size = len(share["terms"]["centre"])
+    size = len(record["terms"]["centre"])
 
-    def tensor(values: Any) -> torch.Tensor:
+    def one(values: Any) -> torch.Tensor:
         return torch.from_numpy(np.array([values], np.float64))
 
-    def quadratic(record: dict[str, list[float]]) -> Quadratic:
-        precision = tensor(record["precision"] or [0.0] * size**2).view(1, size, size)
-        return Quadratic(tensor(record["centre"]), tensor(record["gradient"]), precision)
+    def quadratic(stored: QuadraticRecord) -> Quadratic:
+        precision = one(stored["precision"] or [0.0] * size**2).view(1, size, size)
+        return Quadratic(one(stored["centre"]), one(stored["gradient"]), precision)
 
-    terms, frozen, stored = quadratic(share["terms"]), quadratic(share["frozen"]), share["anchor"]
+    terms, frozen, stored = quadratic(record["terms"]), quadratic(record["frozen"]), record["anchor"]
     if size < structure.size:
-        positions = structure.positions_of(tuple(tensor(list(codes))[0] for codes in _levels(share)))
+        positions = structure.positions_of(tuple(one(list(codes))[0] for codes in _levels(record)))
         return terms.embed(positions, structure.size), frozen.embed(positions, structure.size), fallback, True
-    precision = tensor(stored["precision"]).view(1, size, size)
+    # Terms made under other rules could not be taken out again exactly, so they are only a place to start.
+    same_rules = stored["rules_version"] == RULES_VERSION
+    precision = one(stored["precision"]).view(1, size, size)
     anchor = Anchor(
-        *(tensor(stored["mean"]), precision, root_of(precision)[0]),
-        *(torch.tensor([stored["levels"]]), torch.tensor([stored["spread"]])),
-        *(tensor(stored[name]) for name in MEASURES),
+        mean=one(stored["mean"]),
+        precision=precision,
+        root=root_of(precision)[0],
+        rules=torch.tensor([stored["rules"]]) * same_rules,
+        spread=torch.tensor([stored["spread"]]),
+        nonlinearity=one(stored["nonlinearity"]),
+        skew=one(stored["skew"]),
+        node_error=one(stored["node_error"]),
     )
-    return terms, frozen, anchor, share["stale"]
+    return terms, frozen, anchor, record["stale"] or not same_rules
 
 
-def check_rebuildable(spec: ModelSpec, share: Share, rebuild: bool) -> None:
+def check_rebuildable(spec: ModelSpec, record: Share, rebuild: bool) -> None:
     """Refuse state from another model file, unless asked to rebuild and able to."""
-    if share["fingerprint"] == spec.fingerprint:
+    if record["fingerprint"] == spec.fingerprint:
         return
     problem = f"The model file of {spec.name!r} has changed since its state was stored."
     afresh = "give the changed model a new name and produce its data again"
-    if share["keying"] != keying(spec):
+    if record["keying"] != keying(spec):
         raise RvgalError(f"{problem} Its grouping, by or method differs, which no rebuild can follow: {afresh}.")
-    if share["tally"]["frozen_groups"]:
-        raise RvgalError(f"{problem} Frozen groups cannot be rebuilt, as their rows are gone: {afresh}.")
+    for count, what in (("frozen_groups", "Frozen groups"), ("condensed_rows", "Condensed groups")):
+        if record["counts"].get(count):
+            raise RvgalError(f"{problem} {what} cannot be rebuilt, as their rows are gone: {afresh}.")
     if not rebuild:
         raise RvgalError(f"{problem} Put the old file back, or pass --rebuild to refit from the kept rows.")
-
-
-def take_over(
-    model: LiveModel, partitions: set[int], level_names: dict[str, dict[float, str]], *, exact: bool = True
-) -> None:
-    """Own partitions whose shares have been folded and whose rows have been loaded, checking one by the other.
-
-    A reader of a running model sees the two at different moments, so it passes `exact=False` to go by the rows.
-    """
-    posteriors, store, design = model.posteriors, model.store, model.spec.design
-    shards = [index for index, shard in enumerate(posteriors.shards) if shard.partition in partitions]
-    if model.spec.window is not None:  # a record stays stored until its last row has expired
-        outdated = np.array([shard.outdated for shard in posteriors.shards], bool)
-        clocks = np.array([-np.inf if shard.tally.clock is None else shard.tally.clock for shard in posteriors.shards])
-        cutoff = np.where(outdated, -np.inf, clocks - model.spec.window)[store.table["shard"]]
-        slots = np.flatnonzero((store.table["count"] > 0) & (store.table["earliest"] <= cutoff))
-        stored = store.read(slots)
-        model.write(stored.keep(stored.rows[:, design.time] > np.repeat(cutoff[slots], stored.count)))
-
-    table, found = store.table, np.zeros((3, len(posteriors.shards)), np.int64)
-    for total, values in zip(found, (np.sign(table["count"]), table["count"], table["digest"]), strict=True):
-        np.add.at(total, table["shard"], values.view(np.int64))
-    for index in shards:
-        shard, (groups, rows, digest) = posteriors.shards[index], found[:, index].tolist()
-        if shard.outdated and groups == shard.tally.groups:
-            shard.tally, shard.outdated = Tally(groups, rows, digest=digest % 2**64), False
-        elif not exact:
-            shard.tally.groups, shard.tally.rows = groups, rows
-            if not shard.tally.frozen_groups:
-                shard.tally.digest = digest % 2**64
-            posteriors.estimator.shards.stale[index] = True
-        elif (groups, rows) != (shard.tally.groups, shard.tally.rows):
-            raise RvgalError(
-                f"Partition {shard.partition} of the groups topic holds {rows:,} rows of {model.spec.name!r} in "
-                f"{groups:,} groups, but its checkpoint counts {shard.tally.rows:,} in {shard.tally.groups:,}. State "
-                "has been deleted, or this restore outlasted delete.retention.ms. Start the worker again; if the "
-                "counts still differ, produce the data again under a new model name."
-            )
-    posteriors.mark(shards)
-    for index in shards:
-        posteriors.estimator.take_over(index)
-    if design.crossed:  # a rebuild may bring levels that no checkpoint names
-        kept = store.read(np.flatnonzero(table["count"] > 0)).rows
-        known = [
-            levels | level_names.get(f.name, {}) for f, levels in zip(design.crossed, posteriors.levels, strict=True)
-        ]
-        used = [np.unique(kept[:, factor.code]).tolist() for factor in design.crossed]
-        posteriors.learn_levels(
-            [{code: names[code] for code in codes} for names, codes in zip(known, used, strict=True)]
-        )
-    model.owned |= partitions
-    model.revisits.cancel()
-    posteriors.mark(shards)

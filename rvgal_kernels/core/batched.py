@@ -1,7 +1,7 @@
 """Two small tools for working on many posteriors at once, a slice of time at a time."""
 
-from collections.abc import Generator
-from typing import Self, TypeAlias, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, Self, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -39,31 +39,40 @@ def positions(index: Tensor) -> Tensor:
 
 
 class Batched:
-    """For dataclasses whose fields are all tensors with the same first dimension."""
+    """For frozen dataclasses whose fields are all tensors with the same first dimension, or such dataclasses."""
 
-    def fields(self) -> list[Tensor]:
+    def fields(self) -> list[Any]:
         return list(vars(self).values())
 
     def __len__(self) -> int:
-        return self.fields()[0].shape[0]
+        first = next(iter(vars(self).values()))
+        return len(first) if isinstance(first, Batched) else int(first.shape[0])
+
+    def _map(self, operation: Callable[..., Tensor], *others: Self) -> Self:
+        columns = zip(self.fields(), *(other.fields() for other in others), strict=True)
+        return type(self)(
+            *(
+                own._map(operation, *rest) if isinstance(own, Batched) else operation(own, *rest)
+                for own, *rest in columns
+            )
+        )
 
     def take(self, index: Tensor) -> Self:
-        index = positions(index)
-        return type(self)(*(field.index_select(0, index) for field in self.fields()))
+        chosen = positions(index)
+        return self._map(lambda field: field.index_select(0, chosen))
 
     def put(self, index: Tensor, other: Self) -> Self:
         """A copy with the members at `index` replaced."""
-        return type(self)(*(a.index_put((index,), b) for a, b in zip(self.fields(), other.fields(), strict=True)))
+        return self._map(lambda own, theirs: own.index_put((index,), theirs), other)
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These members where `keep`, the other's elsewhere."""
         if keep.shape[0] == 1:
             return self if keep else other
-        pairs = zip(self.fields(), other.fields(), strict=True)
-        return type(self)(*(torch.where(keep.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in pairs))
+        return self._map(lambda own, theirs: torch.where(keep.view(-1, *[1] * (own.dim() - 1)), own, theirs), other)
 
     def equals(self, other: Self) -> bool:
         return all(torch.equal(*pair) for pair in zip(self.fields(), other.fields(), strict=True))
 
-    def join(self, other: Self) -> Self:
-        return type(self)(*(torch.cat(pair) for pair in zip(self.fields(), other.fields(), strict=True)))
+    def join(self, *others: Self) -> Self:
+        return self._map(lambda *fields: torch.cat(fields), *others)

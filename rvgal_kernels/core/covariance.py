@@ -11,8 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.small_matrices import dot, invert_lower, transposed_times
 from rvgal_kernels.core.structure import Factor
-
-LARGEST_LOG_SCALE = 60.0
+from rvgal_kernels.tuning import LARGEST_LOG_SCALE
 
 
 @cache

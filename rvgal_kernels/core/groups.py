@@ -1,18 +1,22 @@
 """Groups of uneven size, and the padded blocks in which they are evaluated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rvgal_kernels.core.batched import positions
+from rvgal_kernels.tuning import ACCELERATOR_BLOCK_ELEMENTS, BLOCK_ELEMENTS, SIZE_CLASS_RATIO
 
-SIZE_CLASS_RATIO = 1.25
-# In elements of the largest temporary: a block must repay some 200 kernel launches, yet stay in cache.
-BLOCK_ELEMENTS = {"cpu": 400_000}
-ACCELERATOR_BLOCK_ELEMENTS = 30_000_000
+
+class Padded(NamedTuple):
+    """G groups side by side, each as long as the longest."""
+
+    columns: Tensor  # [columns + 1, n, G], zero on padding. The last column is 1 on real rows.
+    row_weight: Tensor | None  # [n, G], zero on padding
 
 
 @dataclass(frozen=True)
@@ -24,39 +28,72 @@ class Groups:
     count: Tensor  # [G]
     owner: Tensor  # [G]: the sum that the group's term goes into
     weight: Tensor  # [G]: 1, or -1 to take the term out, or more for a sample
+    row_weight: Tensor | None = None  # [R]: how many rows each stands for, if not one
 
     def __len__(self) -> int:
         return self.count.shape[0]
 
     def take(self, index: Tensor) -> "Groups":
-        index = positions(index)
-        return Groups(
-            self.rows, *(part.index_select(0, index) for part in (self.start, self.count, self.owner, self.weight))
-        )
+        chosen = positions(index)
+        return self._each(lambda part: part.index_select(0, chosen))
 
-    def split_by(self, column: int) -> tuple["Groups", Tensor]:
-        """Divide each group by the codes in a column. Returns the parts and [parts] each one's group."""
+    def positions(self) -> tuple[Tensor, Tensor]:
+        """Where the groups' rows are, group after group, and each one's group."""
         parent = torch.repeat_interleave(self.count)
-        shift = self.start - (self.count.cumsum(0) - self.count)
-        position = torch.arange(len(parent)) + shift[parent]
-        order = self.rows[position, column].argsort(stable=True)
-        rows = self.rows[position[order[parent[order].argsort(stable=True)]]]
-        opens = torch.ones(len(parent), dtype=torch.bool)
-        opens[1:] = (parent[1:] != parent[:-1]) | (rows[1:, column] != rows[:-1, column])
+        return torch.arange(len(parent)) + (self.start - (self.count.cumsum(0) - self.count))[parent], parent
+
+    @property
+    def is_filled(self) -> Tensor:
+        return self.count > 0
+
+    def spread(self, index: Tensor, size: int) -> "Groups":
+        """These groups at `index` among `size`, the rest of which are empty."""
+        return self._each(lambda part: part.new_zeros(size, *part.shape[1:]).index_copy_(0, index, part))
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Groups":
+        start, count, owner, weight = map(change, (self.start, self.count, self.owner, self.weight))
+        return Groups(self.rows, start, count, owner, weight, self.row_weight)
+
+    def packed(self) -> Tensor:
+        """The groups' rows, group after group."""
+        return self.rows.index_select(0, self.positions()[0])
+
+    def join(self, other: "Groups") -> "Groups":
+        both = (self, replace(other, start=other.start + len(self.rows)))
+        rows, start, count, owner, weight = (
+            torch.cat([getattr(each, name) for each in both]) for name in ("rows", "start", "count", "owner", "weight")
+        )
+        row_weight = None
+        if self.row_weight is not None or other.row_weight is not None:
+            row_weight = torch.cat(
+                [rows.new_ones(len(each.rows)) if each.row_weight is None else each.row_weight for each in both]
+            )
+        return Groups(rows, start, count, owner, weight, row_weight)
+
+    def split_by(self, *columns: int) -> tuple["Groups", Tensor]:
+        """Divide each group by the codes in some columns. Returns the parts and [parts] each one's group."""
+        position, parent = self.positions()
+        order = torch.arange(len(parent))
+        for codes in (*(self.rows[position, column] for column in columns), parent):
+            order = order[codes[order].argsort(stable=True)]
+        position = position[order]
+        rows, row_weight = self.rows[position], None if self.row_weight is None else self.row_weight[position]
+        opens, codes = torch.ones(len(parent), dtype=torch.bool), rows[:, list(columns)]
+        opens[1:] = (parent[1:] != parent[:-1]) | (codes[1:] != codes[:-1]).any(1)
         start = opens.nonzero()[:, 0]
         count = start.diff(append=torch.tensor([len(parent)]))
-        return replace(self.take(parent[start]), rows=rows, start=start, count=count), parent[start]
+        parts = replace(self.take(parent[start]), rows=rows, start=start, count=count, row_weight=row_weight)
+        return parts, parent[start]
 
-    def padded(self, index: Tensor, device: torch.device) -> Tensor:
-        """[columns + 1, n, G], zero on padding. The last column is 1 on real rows."""
-        count = self.count[index]
-        step = torch.arange(int(count.max()))[:, None]
-        position = self.start[index] + torch.minimum(step, count - 1)
+    def padded(self, device: torch.device) -> Padded:
+        step = torch.arange(max(1, int(self.count.max())))[:, None]
+        position = (self.start + torch.minimum(step, self.count - 1)).clamp_min_(0)
         block = self.rows.new_empty(self.rows.shape[1] + 1, *position.shape)
-        block[-1] = step < count
+        block[-1] = step < self.count
         gathered = self.rows.index_select(0, position.flatten()).T.unflatten(1, position.shape)
         torch.mul(gathered, block[-1], out=block[:-1])
-        return block.to(device)
+        row_weight = None if self.row_weight is None else (self.row_weight[position] * block[-1]).to(device)
+        return Padded(block.to(device), row_weight)
 
 
 def block_elements(device: torch.device) -> int:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Odd and even counts err on opposite sides, so neighbours seldom agree by accident. Fewer than five
-# nodes leave an error in Louis' identity that does not shrink as a group grows.
-NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)
-NEGLIGIBLE_WEIGHT = 1e-12
-MOST_NODES = 4096
-SAMPLED_NODES = (512, 2048, 8192)
-MOST_AXIS_DIMENSIONS = 12
-MOST_EXACT_DIMENSIONS = 128
+from rvgal_kernels.tuning import (
+    MOST_AXIS_DIMENSIONS,
+    MOST_EXACT_DIMENSIONS,
+    MOST_NODES,
+    NEGLIGIBLE_WEIGHT,
+    NODES_PER_DIMENSION,
+    SAMPLED_NODES,
+)
 
 
 class Rule(NamedTuple):
@@ -22,7 +22,7 @@ class Rule(NamedTuple):
     weights: Tensor  # [K]
 
 
-def level_count(size: int, gaussian: bool) -> int:
+def rule_count(size: int, gaussian: bool) -> int:
     """How many ever finer rules there are for `size` random effects."""
     if gaussian:
         return 1
@@ -31,14 +31,14 @@ def level_count(size: int, gaussian: bool) -> int:
 
 
 @cache
-def quadrature(size: int, level: int, gaussian: bool) -> Rule:
+def quadrature(size: int, fineness: int, gaussian: bool) -> Rule:
     """A rule for one group's random effects: exact, Gauss-Hermite, or sampled once a grid is too large."""
     if gaussian:
         return _degree_five(size)
     if NODES_PER_DIMENSION[1] ** size > MOST_NODES:
-        nodes = balanced_normals(SAMPLED_NODES[level], size).T
+        nodes = balanced_normals(SAMPLED_NODES[fineness], size).T
         return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))
-    line, weights = _trimmed(*gauss_hermite(NODES_PER_DIMENSION[level]))
+    line, weights = _trimmed(*gauss_hermite(NODES_PER_DIMENSION[fineness]))
     grid = torch.cartesian_prod(*[torch.arange(len(line))] * size).reshape(-1, size).T
     return Rule(line[grid], weights[grid].prod(0))
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rvgal_kernels.families import Family
+from rvgal_kernels.families import Family, Responses
+from rvgal_kernels.tuning import LARGEST_LOG_SCALE
 
 ONE = -1
 """The constant column. It is not stored; a block's last column supplies it, as 0 on padding."""
@@ -29,8 +30,8 @@ class Factor:
 class Structure:
     """A model as the kernels see it. Column 0 of a row is the response.
 
-    The state is: fixed effects, the unit's Cholesky entries, the inner factor's, the log dispersion, then the
-    effects of each crossed factor's `levels` (sorted codes), level by level. Diagonal entries are logs.
+    The state is: fixed effects, the unit's Cholesky entries, the inner factor's, the family's parameters, then
+    the effects of each crossed factor's `levels` (sorted codes), level by level. Diagonal entries are logs.
     """
 
     family: type[Family]
@@ -39,6 +40,7 @@ class Structure:
     inner: Factor | None = None
     crossed: tuple[Factor, ...] = ()
     levels: tuple[Tensor, ...] = ()
+    family_logs: tuple[bool, ...] = ()  # for each of the family's own parameters, whether it is a logarithm
     trials: int = ONE
     offset: int | None = None
     device: torch.device = torch.device("cpu")  # noqa: RUF009
@@ -48,10 +50,14 @@ class Structure:
         """The factors whose effects are integrated out, outermost first."""
         return (self.unit, self.inner) if self.inner else (self.unit,)
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return (*self.integrated, *self.crossed)
+
     @cached_property
     def core_size(self) -> int:
         """The number of parameters before the crossed effects."""
-        return len(self.fixed) + sum(len(factor.entries) for factor in self.integrated) + self.family.has_dispersion
+        return len(self.fixed) + sum(len(factor.entries) for factor in self.integrated) + len(self.family_logs)
 
     @cached_property
     def level_starts(self) -> tuple[int, ...]:
@@ -72,7 +78,7 @@ class Structure:
 
     @cached_property
     def working_order(self) -> Tensor:
-        """State positions in the kernels' order: coefficients, innermost entries, dispersion, outer entries."""
+        """State positions in the kernels' order: coefficients, innermost entries, the family's, outer entries."""
         fixed = len(self.fixed)
         split = fixed + len(self.unit.entries) if self.inner else fixed
         return torch.tensor(
@@ -83,8 +89,19 @@ class Structure:
     def is_log(self) -> Tensor:
         """[size]: which parameters are logs of a scale."""
         diagonal = [row == column for factor in self.integrated for row, column in factor.entries]
-        flags = [False] * len(self.fixed) + diagonal + [True] * self.family.has_dispersion
+        flags = [False] * len(self.fixed) + diagonal + list(self.family_logs)
         return torch.tensor(flags + [False] * (self.size - self.core_size))
+
+    def family_at(self, responses: Responses, parameters: Tensor) -> Family:
+        """Rows at the family's `parameters` [m, ...]."""
+        if any(self.family_logs):
+            parameters = parameters.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
+        return self.family(responses, parameters)
+
+    def responses(self, columns: Tensor, row_weight: Tensor | None = None) -> Responses:
+        """From `columns` [columns + 1, ...], whose last is the constant."""
+        weight = columns[ONE] if row_weight is None else row_weight
+        return Responses(columns[0], columns[self.trials], weight, row_weight is not None)
 
     def positions_of(self, levels: tuple[Tensor, ...]) -> Tensor:
         """Where the parameters of a state with only these `levels` sit in this one."""

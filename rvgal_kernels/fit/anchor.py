@@ -1,6 +1,6 @@
 """Anchors: the distributions under which groups' terms are computed.
 
-All the terms of a posterior share one anchor. So a group's term need not be stored to be taken out again: it is
+All the terms of a posterior have the same anchor. So a group's term need not be stored to be taken out again: it is
 recomputed. The posterior is the prior plus the terms, and it is right for as long as it stays near the anchor.
 """
 
@@ -16,16 +16,14 @@ from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import cubature
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
-
-SETTLED_ERROR = 0.01
-"""A posterior is settled when a further pass is expected to move it by less than this many sds."""
-
-# However straight the log posterior looked, new rows may bend it: this much movement always counts as unsettled.
-LONGEST_SETTLED_MOVE, LARGEST_SETTLED_GROWTH = 1.0, 0.1
-LEAST_BEND, MOST_BEND = 0.01, 2.0
-# Cubature points are drawn in until none changes a scale by more than exp() of this. A few points far out on an
-# exponential would decide everything, and the iteration would not converge.
-WIDEST_LOG_OFFSET = 1.2
+from rvgal_kernels.tuning import (
+    LARGEST_SETTLED_GROWTH,
+    LEAST_NONLINEARITY,
+    LONGEST_SETTLED_MOVE,
+    MOST_NONLINEARITY,
+    SETTLED_ERROR,
+    WIDEST_LOG_OFFSET,
+)
 
 
 @dataclass(frozen=True)
@@ -33,9 +31,9 @@ class Anchor(Batched):
     mean: Tensor  # [B, d]
     precision: Tensor  # [B, d, d]
     root: Tensor  # [B, d, d]
-    levels: Tensor  # [B, integrated factors]: which quadrature rules
+    rules: Tensor  # [B, integrated factors]: the fineness of each one's quadrature rule
     spread: Tensor  # [B]: expectations by cubature, or else at the mean alone
-    bend: Tensor  # [B]: how far the log posterior is from quadratic, as a gradient in sds
+    nonlinearity: Tensor  # [B]: how far the log posterior is from quadratic, as a gradient in sds
     skew: Tensor  # [B, d]: the same, parameter by parameter
     node_error: Tensor  # [B]: sds by which a finer rule would move the mean
 
@@ -44,10 +42,10 @@ class Anchor(Batched):
         """An anchor about which nothing has been measured."""
         count = len(normal)
         zeros = normal.mean.new_zeros(count)
-        levels = torch.zeros(count, len(structure.integrated), dtype=torch.int64)
+        rules = torch.zeros(count, len(structure.integrated), dtype=torch.int64)
         spread, skew = torch.zeros(count, dtype=torch.bool), torch.zeros_like(normal.mean)
-        measures = [zeros + MOST_BEND, skew, zeros]
-        return cls(*normal.fields(), *[levels, spread, *measures])
+        measures = [zeros + MOST_NONLINEARITY, skew, zeros]
+        return cls(*normal.fields(), *[rules, spread, *measures])
 
     @property
     def normal(self) -> Normal:
@@ -78,19 +76,19 @@ def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: 
     centre = anchor.mean.index_select(0, parent)
     quadratic = Quadratic(centre, torch.zeros_like(centre), centre.new_zeros(*centre.shape, structure.size))
     terms = Terms(quadratic, anchor.mean.new_zeros(owners), anchor.mean.new_zeros(owners, *rule.nodes.T.shape))
-    # Posteriors that need the same points and nodes share blocks.
-    kinds = list(zip(anchor.spread.tolist(), map(tuple, anchor.levels.tolist()), strict=True))
+    # Posteriors that need the same points and nodes go in the same blocks.
+    kinds = list(zip(anchor.spread.tolist(), map(tuple, anchor.rules.tolist()), strict=True))
     distinct = sorted(set(kinds))
-    for spread, levels in distinct:
+    for spread, rules in distinct:
         members = groups
         if len(distinct) > 1:
-            members = groups.take(torch.tensor([kind == (spread, levels) for kind in kinds])[parent][groups.owner])
+            members = groups.take(torch.tensor([kind == (spread, rules) for kind in kinds])[parent][groups.owner])
         if not len(members):
             continue
         points, weights = centre[:, None], centre.new_ones(1)
         if spread:
             points, weights = points + cubature_offsets(structure, anchor.root)[0][parent], rule.weights
-        sums = yield from sum_groups(structure, members, points, weights, rules_at(structure, levels))
+        sums = yield from sum_groups(structure, members, points, weights, rules_at(structure, rules))
         value, gradient, hessian = (part.cpu() for part in sums)
         terms.value.add_(value @ weights)
         quadratic.gradient.add_(weights @ gradient)
@@ -100,15 +98,17 @@ def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: 
     return terms
 
 
-def expected_error(anchor: Normal, bend: Tensor, posterior: Normal) -> Tensor:
+def expected_error(anchor: Normal, nonlinearity: Tensor, posterior: Normal) -> Tensor:
     """[B]: by how many sds recomputing the terms under `posterior` is expected to move it.
 
-    Terms are exact to second order, so the error is the third derivative (`bend`) times the move squared, plus
+    Terms are exact to second order, so the error is the third derivative (`nonlinearity`) times the move squared, plus
     its effect through the covariance. An sd's relative error is of first order in the move, and counts half.
     """
     move = posterior.distance(anchor.mean)
     ratios = anchor.precision_ratios(posterior.precision).clamp_min(1e-12)
     growth = torch.maximum(ratios[:, -1], 1 / ratios[:, 0]) - 1
-    estimate = bend.clamp(LEAST_BEND, MOST_BEND) * torch.maximum(move**2 + growth, move / 2) / 1.5
+    estimate = (
+        nonlinearity.clamp(LEAST_NONLINEARITY, MOST_NONLINEARITY) * torch.maximum(move**2 + growth, move / 2) / 1.5
+    )
     guard = SETTLED_ERROR * torch.maximum(move / LONGEST_SETTLED_MOVE, growth / LARGEST_SETTLED_GROWTH)
     return torch.maximum(estimate, guard).nan_to_num(torch.inf, torch.inf)

@@ -16,9 +16,7 @@ from rvgal_kernels.core.gaussians import Normal, Quadratic, apply, maximise, roo
 from rvgal_kernels.core.rules import Rule, balanced_normals, quadrature
 from rvgal_kernels.core.small_matrices import dot, invert_lower
 from rvgal_kernels.core.structure import Structure
-
-MOST_ROUNDS, TOLERANCE = 40, 2e-3
-NODES_AT_ONCE = 32
+from rvgal_kernels.tuning import CROSSED_NODES_AT_ONCE, MOST_RECENTRINGS, RECENTRING_TOLERANCE
 
 
 class Collapsed(NamedTuple):
@@ -60,16 +58,18 @@ def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior
     centre[:, structure.core_size :] = 0  # the crossed effects' prior has no slope here
     whole = (likelihood + core).around(centre)
     total = Quadratic(centre[:, index], whole.gradient[:, index], whole.precision[:, index[:, None], index])
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_RECENTRINGS):
         points = phi.points(rule.nodes)[0]
-        log_weights = torch.cat([_conditional(structure, total, part)[0] for part in points.split(NODES_AT_ONCE)])
+        log_weights = torch.cat(
+            [_conditional(structure, total, part)[0] for part in points.split(CROSSED_NODES_AT_ONCE)]
+        )
         log_weights += rule.weights.log() + 0.5 * rule.nodes.square().sum(0)
         log_weights -= 0.5 * ((points - prior.mean) @ prior.precision[0] @ prior.root[0]).square().sum(-1)
         weights = log_weights.nan_to_num(-1e300, -1e300, -1e300).softmax(0)
         shift = rule.nodes @ weights
         spread = ((rule.nodes - shift[:, None]) * weights) @ (rule.nodes - shift[:, None]).T
         variances, axes = torch.linalg.eigh(spread)
-        if max(shift.abs().max(), (variances - 1).abs().max()) < TOLERANCE:
+        if max(shift.abs().max(), (variances - 1).abs().max()) < RECENTRING_TOLERANCE:
             break
         # If one node has all the weight its variance says nothing; narrow gradually, and not while travelling.
         factor = phi.precision[0] @ phi.root[0] @ (axes * variances.clamp(1 if shift.norm() > 2 else 0.2, 4).rsqrt())
@@ -77,7 +77,7 @@ def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior
         phi = Normal(phi.mean + apply(phi.root, shift[None]), precision, root_of(precision)[0])
 
     means, within, stand_in = [], torch.zeros_like(total.precision[0]), torch.zeros_like(total.precision)
-    for part, weight in zip(points.split(NODES_AT_ONCE), weights.split(NODES_AT_ONCE), strict=True):
+    for part, weight in zip(points.split(CROSSED_NODES_AT_ONCE), weights.split(CROSSED_NODES_AT_ONCE), strict=True):
         _, mean, root, precision = _conditional(structure, total, part)
         means.append(mean)
         within += torch.tensordot(weight, root @ root.mT, 1)

@@ -6,10 +6,7 @@ from torch import Tensor
 from rvgal_kernels.core.gaussians import Normal, Quadratic, apply, root_of
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.fit.mode_search import safe_fraction
-
-# One step changes the precision along any axis by at most these factors, and the mean by at most this many sds.
-LEAST_RATIO, MOST_RATIO, LONGEST_STEP = 0.25, 16.0, 5.0
-STEPS_WITHOUT_PROGRESS = 40
+from rvgal_kernels.tuning import LEAST_RATIO, LONGEST_STEP, MOST_RATIO, STEPS_WITHOUT_PROGRESS
 
 
 class Damper:

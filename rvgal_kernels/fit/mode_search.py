@@ -11,11 +11,7 @@ from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.fit.anchor import Anchor
 from rvgal_kernels.fit.held import bounded
 from rvgal_kernels.fit.problem import Problem
-
-MOST_STEPS = 200
-LONGEST_LOG_STEP = 1.5
-SHORTEST_SDS = 0.2
-HOPELESS_SDS = 100.0
+from rvgal_kernels.tuning import HOPELESS_SDS, LONGEST_LOG_STEP, MOST_SEARCH_STEPS, SHORTEST_SDS
 
 
 def safe_fraction(structure: Structure, step: Tensor) -> Tensor:
@@ -34,9 +30,12 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor, close: Tensor) -
     base = bounded(problem.held.around(anchor.mean), prior.precision) + prior
     trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
     searched, result = active, anchor.normal
-    best_value, best = torch.full_like(anchor.bend, -torch.inf), Quadratic.zeros(*anchor.mean.shape).around(anchor.mean)
+    best_value, best = (
+        torch.full_like(anchor.nonlinearity, -torch.inf),
+        Quadratic.zeros(*anchor.mean.shape).around(anchor.mean),
+    )
     fraction, shortened = torch.ones_like(best_value), 0
-    for count in range(MOST_STEPS):
+    for count in range(MOST_SEARCH_STEPS):
         if not active.any():
             break
         terms = yield from problem.terms(trial, active)

@@ -1,6 +1,5 @@
 """Choose each posterior's quadrature rule from the error that it is measured to make."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -8,63 +7,57 @@ from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Quadratic
-from rvgal_kernels.core.rules import level_count, quadrature
 from rvgal_kernels.fit.anchor import Anchor
 from rvgal_kernels.fit.problem import Problem
-
-NODE_TOLERANCE = 0.015
-# An error this far under the tolerance suggests that a coarser rule would do.
-NEEDLESSLY_FINE = 1 / 100
-# Below this many rows times nodes, an evaluation's time goes into launching operations.
-FREE_ELEMENTS, MOST_FREE_NODES = 80_000, 20
+from rvgal_kernels.integrate.evaluate import integrator_for, node_count, rules_at
+from rvgal_kernels.tuning import FREE_ELEMENTS, MOST_FREE_NODES, NEEDLESSLY_FINE, NODE_TOLERANCE
 
 
-def free_level(problem: Problem) -> int:
+def free_fineness(problem: Problem) -> int:
     """The finest rule that costs next to nothing on so few rows. A coarse one misleads a line search."""
     structure, rows = problem.structure, int(problem.groups.count.sum())
-    level, gaussian = 0, structure.family.is_gaussian
-    while not gaussian:
-        nodes = math.prod(len(quadrature(factor.size, level + 1, gaussian).weights) for factor in structure.integrated)
+    finest = min(integrator_for(structure).rule_count(structure, factor) for factor in structure.integrated) - 1
+    for fineness in range(finest):
+        nodes = node_count(rules_at(structure, (fineness + 1,) * len(structure.integrated)))
         if rows * nodes > FREE_ELEMENTS or nodes > MOST_FREE_NODES:
-            break
-        level += 1
-    return level
+            return fineness
+    return finest
 
 
 def choose_nodes(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, Quadratic | None]]:
     """Give each factor a rule that a finer one agrees with. Also returns the terms at the mean, if it took any."""
-    structure, levels = problem.structure, anchor.levels.clone()
+    structure, rules = problem.structure, anchor.rules.clone()
     probe = replace(anchor, spread=torch.zeros_like(anchor.spread))
-    tolerance, node_error, chosen = NODE_TOLERANCE * problem.share, torch.where(active, 0, anchor.node_error), None
+    tolerance, node_error, chosen = NODE_TOLERANCE * problem.fraction, torch.where(active, 0, anchor.node_error), None
 
-    def terms_with(column: int, level: Tensor, wanted: Tensor) -> Steps[Quadratic]:
-        tried = levels.clone()
-        tried[:, column] = level
-        return problem.pooled((yield from problem.terms(replace(probe, levels=tried), wanted)), probe)
+    def terms_with(column: int, fineness: Tensor, wanted: Tensor) -> Steps[Quadratic]:
+        tried = rules.clone()
+        tried[:, column] = fineness
+        return problem.pooled((yield from problem.terms(replace(probe, rules=tried), wanted)), probe)
 
     def gap(coarse: Quadratic, fine: Quadratic) -> Tensor:
         curvature = (anchor.root.mT @ (fine.precision - coarse.precision) @ anchor.root).abs().amax((-1, -2))
         return torch.maximum(anchor.normal.length(fine.gradient - coarse.gradient), curvature / 2).nan_to_num(0, 1e9)
 
     for column, factor in enumerate(structure.integrated):
-        finest = level_count(factor.size, structure.family.is_gaussian) - 1
+        finest = integrator_for(structure).rule_count(structure, factor) - 1
         if not finest:
             continue
-        level = torch.where(active, levels[:, column].clamp_max(finest - 1), levels[:, column])
-        chosen = yield from terms_with(column, level, active)
+        fineness = torch.where(active, rules[:, column].clamp_max(finest - 1), rules[:, column])
+        chosen = yield from terms_with(column, fineness, active)
         testing, error = active, torch.zeros_like(tolerance)
         while testing.any():
-            fine = yield from terms_with(column, level + testing, testing)
+            fine = yield from terms_with(column, fineness + testing, testing)
             error = torch.where(testing, gap(chosen, fine), error)
             refine = testing & (error > tolerance)
-            level, chosen = level + refine, fine.where(refine, chosen)
-            testing = refine & (level < finest)
+            fineness, chosen = fineness + refine, fine.where(refine, chosen)
+            testing = refine & (fineness < finest)
         testing = active & (error < NEEDLESSLY_FINE * tolerance)
-        for coarser in range(int(level.max())):
-            if not (testing := testing & (level > coarser)).any():
+        for coarser in range(int(fineness.max())):
+            if not (testing := testing & (fineness > coarser)).any():
                 break
-            found = gap((yield from terms_with(column, torch.full_like(level, coarser), testing)), chosen)
+            found = gap((yield from terms_with(column, torch.full_like(fineness, coarser), testing)), chosen)
             enough = testing & (found <= tolerance / 2)
-            level, error = torch.where(enough, coarser, level), torch.where(enough, found, error)
-        levels[:, column], node_error = level, node_error + error
-    return replace(anchor, levels=levels, node_error=node_error), chosen
+            fineness, error = torch.where(enough, coarser, fineness), torch.where(enough, found, error)
+        rules[:, column], node_error = fineness, node_error + error
+    return replace(anchor, rules=rules, node_error=node_error), chosen

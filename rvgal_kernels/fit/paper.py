@@ -12,11 +12,11 @@ from rvgal_kernels.core.gaussians import Normal, apply, root_of
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.integrate.block import Block, Integral
+from rvgal_kernels.integrate.block import Integral
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from rvgal_kernels.integrate.quadrature import Nodes, normalise
-
-MOST_HALVINGS = 60
+from rvgal_kernels.integrate.single import SingleFactor
+from rvgal_kernels.tuning import MOST_HALVINGS
 
 
 @dataclass(frozen=True)
@@ -41,21 +41,22 @@ def step(structure: Structure, settings: PaperSettings, q: Normal, group: Groups
     parts = settings.K if seen < settings.n_damp else 1
     shortened, effective = 0, []
 
-    def importance_sample(block: Block, _: Rule) -> Integral:
-        """The effects' own distribution is the proposal, so a draw's weight is its likelihood."""
-        shape = (structure.unit.size, settings.S_alpha, *block.eta.shape[2:])
-        u = torch.randn(shape, generator=generator, dtype=torch.float64).to(structure.device)
-        log_likelihood, prepared = block.likelihood(u)
-        weights, log_total = normalise(log_likelihood)
-        effective.append(weights.square().sum(0).reciprocal().flatten())
-        return Integral(Nodes(u, weights, log_total - math.log(settings.S_alpha)), prepared)
+    class ImportanceSampled(SingleFactor):
+        def integrate(self) -> Integral:
+            """The effects' own distribution is the proposal, so a draw's weight is its likelihood."""
+            shape = (structure.unit.size, settings.S_alpha, *self.block.eta.shape[2:])
+            u = torch.randn(shape, generator=generator, dtype=torch.float64).to(structure.device)
+            log_likelihood, prepared = self.block.likelihood(u)
+            weights, log_total = normalise(log_likelihood)
+            effective.append(weights.square().sum(0).reciprocal().flatten())
+            return Integral(Nodes(u, weights, log_total - math.log(settings.S_alpha)), prepared)
 
     uniform = torch.full((settings.S,), 1 / settings.S, dtype=torch.float64)
     sized = Rule(torch.empty(0), torch.empty(settings.S_alpha))
-    rules, integrate = (rules_at(structure, (0,)), Block.integrate) if settings.exact else ((sized,), importance_sample)
+    rules, kind = (rules_at(structure, (0,)), SingleFactor) if settings.exact else ((sized,), ImportanceSampled)
     for _ in range(parts):
         points = q.points(torch.randn(structure.size, settings.S, generator=generator, dtype=torch.float64))
-        sums = finish(without_autograd(sum_groups(structure, group, points, uniform, rules, integrate)))
+        sums = finish(without_autograd(sum_groups(structure, group, points, uniform, rules, kind)))
         q, whole = _update(q, sums.gradient.mean(1).cpu() / parts, sums.hessian.cpu() / parts)
         shortened += not whole
     return q, StepInfo(shortened, float(torch.cat(effective).mean()) if effective else settings.S_alpha)

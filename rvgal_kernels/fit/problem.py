@@ -21,7 +21,7 @@ class Problem:
     parent: Tensor  # [S]: the posterior of each owner
     prior: Quadratic
     held: Quadratic  # frozen groups, and those on other workers
-    share: Tensor  # [B]: the groups at hand's part of the error budget, at most 1
+    fraction: Tensor  # [B]: the groups at hand's part of all, and so of the error budget
 
     def terms(self, anchor: Anchor, active: Tensor) -> Steps[Terms]:
         """Terms by owner, of the `active` [B] posteriors; the others' are zero."""
@@ -38,14 +38,14 @@ class Problem:
     def group_counts(self) -> Tensor:
         return torch.bincount(self.parent[self.groups.owner], minlength=len(self.prior))
 
-    def sample(self, fewest: int, share: float, most: float = torch.inf) -> tuple["Problem", Tensor]:
+    def sample(self, fewest: int, fraction: float, most: float = torch.inf) -> tuple["Problem", Tensor]:
         """A weighted sample of each posterior's groups, and [B] which had enough to be thinned."""
         counts = self.group_counts().double()
         thinned = counts > 3 * fewest
         if not thinned.any():
             return self, thinned
         posterior, weight = self.parent[self.groups.owner], self.groups.weight
-        rate = (share * counts).clamp(fewest, most) / torch.bincount(posterior, weight, len(counts))
+        rate = (fraction * counts).clamp(fewest, most) / torch.bincount(posterior, weight, len(counts))
         chance = torch.where(thinned[posterior], rate[posterior] * weight, 1).clamp_max(1)
         chosen = torch.rand(len(chance), generator=torch.Generator().manual_seed(0)) < chance
         return replace(self, groups=replace(self.groups.take(chosen), weight=(weight / chance)[chosen])), thinned

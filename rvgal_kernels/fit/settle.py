@@ -11,18 +11,25 @@ from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
-from rvgal_kernels.fit.anchor import LEAST_BEND, SETTLED_ERROR, Anchor, Terms, cubature_offsets, expected_error
-from rvgal_kernels.fit.damping import MOST_RATIO, Damper
+from rvgal_kernels.fit.anchor import Anchor, Terms, cubature_offsets, expected_error
+from rvgal_kernels.fit.damping import Damper
 from rvgal_kernels.fit.held import curves_down
 from rvgal_kernels.fit.mode_search import find_mode
-from rvgal_kernels.fit.node_choice import choose_nodes, free_level
-from rvgal_kernels.fit.point_choice import choose_points, measure_bend
+from rvgal_kernels.fit.node_choice import choose_nodes, free_fineness
+from rvgal_kernels.fit.point_choice import choose_points, measure_nonlinearity
 from rvgal_kernels.fit.problem import Problem
-
-MOST_PASSES, MOST_NODE_CHECKS = 200, 4
-NEAR_SDS = 3.0
-# Cubature blurs the objective, so only a clear fall undoes a step.
-OBJECTIVE_SLACK = 0.5
+from rvgal_kernels.tuning import (
+    LEAST_NONLINEARITY,
+    MOST_PASSES,
+    MOST_RATIO,
+    MOST_RULE_CHECKS,
+    NEAR_SDS,
+    OBJECTIVE_SLACK,
+    RULE_CHECK_LOG_STEP,
+    SEARCH_FRACTION,
+    SEARCH_GROUPS,
+    SETTLED_ERROR,
+)
 
 
 class Settled(NamedTuple):
@@ -35,26 +42,26 @@ class Settled(NamedTuple):
 def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) -> Steps[Settled]:
     """Start from the current `estimate` where it is `trusted` [B] and near, and otherwise from the old anchor."""
     move = estimate.distance(anchor.mean)
-    far = ~trusted | ((move > NEAR_SDS) & (anchor.bend.clamp_min(LEAST_BEND) * move**2 > 1))
+    far = ~trusted | ((move > NEAR_SDS) & (anchor.nonlinearity.clamp_min(LEAST_NONLINEARITY) * move**2 > 1))
     moved = anchor.moved_to(anchor.normal.where(far, estimate))
-    sample, thinned = problem.sample(fewest=500, share=1 / 16)
-    levels = torch.where(far[:, None], moved.levels.clamp_min(free_level(sample)), moved.levels)
+    sample, thinned = problem.sample(fewest=SEARCH_GROUPS, fraction=SEARCH_FRACTION)
+    rules = torch.where(far[:, None], moved.rules.clamp_min(free_fineness(sample)), moved.rules)
     rough = torch.full_like(move, NEAR_SDS)  # the check on the nodes brings another step
-    moved, shortened = yield from find_mode(sample, replace(moved, levels=levels), far, rough)
+    moved, shortened = yield from find_mode(sample, replace(moved, rules=rules), far, rough)
     # On many groups the log posterior is so nearly quadratic that one step from a sample's mode is enough.
-    close = (problem.group_counts() / 500).clamp(1, 20)
+    close = (problem.group_counts() / SEARCH_GROUPS).clamp(1, 20)
     checking, searching = torch.ones_like(far), far & thinned
-    for _ in range(MOST_NODE_CHECKS):
+    for _ in range(MOST_RULE_CHECKS):
         checked, terms = yield from choose_nodes(sample, moved, checking)
-        searching |= (checked.levels > moved.levels).any(-1) & thinned
+        searching |= (checked.rules > moved.rules).any(-1) & thinned
         if terms is not None and (polishing := checking & far & ~thinned).any():
             newton, valid = maximise(terms + problem.held, problem.prior)  # a step that costs no evaluation
-            close = valid & (newton.distance(checked.mean) < 1)
-            checked = checked.moved_to(newton.where(polishing & close, checked.normal))
-            searching |= polishing & ~close
+            short = valid & (newton.distance(checked.mean) < 1)
+            checked = checked.moved_to(newton.where(polishing & short, checked.normal))
+            searching |= polishing & ~short
         moved, more = yield from find_mode(problem, checked, searching, close)
         shortened += more
-        checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > 0.15
+        checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > RULE_CHECK_LOG_STEP
         searching = torch.zeros_like(far)
         if not checking.any():
             break
@@ -76,7 +83,7 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
     base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
     leashed = ~curves_down(problem.held, problem.prior.precision)
     converged = torch.zeros_like(active)
-    best, damper = torch.full_like(trial.bend, -torch.inf), Damper(problem.structure, len(trial))
+    best, damper = torch.full_like(trial.nonlinearity, -torch.inf), Damper(problem.structure, len(trial))
     for _ in range(MOST_PASSES):
         terms = yield from problem.terms(trial, active)
         terms.quadratic.gradient.add_(extra_gradient)
@@ -84,12 +91,12 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
         accepted = active & objective.isfinite() & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
         best = torch.where(accepted, objective, best)
         unstarted = ~best.isfinite()
-        anchor = measure_bend(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
+        anchor = measure_nonlinearity(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
         kept = terms.quadratic.where(accepted[problem.parent], kept)
 
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
         posterior, valid = maximise(likelihood, problem.prior)
-        error = expected_error(anchor.normal, anchor.bend, posterior)
+        error = expected_error(anchor.normal, anchor.nonlinearity, posterior)
         converged |= active & valid & ~unstarted & (error < 0.9 * SETTLED_ERROR)
         if leashed.any():  # held terms that curve upwards hold only nearby; beyond, the caller must judge them afresh
             strayed = torch.maximum(start.distance(anchor.mean), anchor.normal.distance(start.mean)) > NEAR_SDS

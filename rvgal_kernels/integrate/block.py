@@ -5,16 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.core.covariance import LARGEST_LOG_SCALE, Covariance
+from rvgal_kernels.core.covariance import Covariance
+from rvgal_kernels.core.groups import Padded
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.small_matrices import transposed_times
 from rvgal_kernels.core.structure import Factor, Structure
+from rvgal_kernels.families.base import Prepared
 from rvgal_kernels.integrate.quadrature import Centre, Nodes, find_centre, newton_step, place, weigh
 
 
 class Integral(NamedTuple):
     nodes: Nodes
-    prepared: tuple[Tensor, Tensor]  # the family's intermediates at the nodes, [n, K, C, G]
+    prepared: Prepared  # the family's intermediates at the nodes, [n, K, C, G]
 
 
 def pick(columns: Tensor, term_columns: tuple[int, ...]) -> Tensor:
@@ -44,34 +46,37 @@ def shifted(eta: Tensor, loading: Tensor, u: Tensor) -> Tensor:
     return eta
 
 
+def fixed_part(structure: Structure, columns: Tensor, x: Tensor, beta: Tensor) -> Tensor:
+    """[n, 1, C, G]: the predictor without the integrated effects, from `design`'s x and beta [p, C, G or 1]."""
+    if beta.shape[2] == 1:
+        eta = (beta[:, :, 0].T @ x.flatten(1)).unflatten(1, x.shape[1:]).transpose(0, 1)
+    else:
+        eta = torch.bmm(x.permute(2, 1, 0).contiguous(), beta.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
+    whole: Tensor = eta.contiguous()[:, None]
+    return whole if structure.offset is None else whole.add_(columns[structure.offset][:, None, None])
+
+
 class Block:
-    """`columns` [columns + 1, n, G] at `theta` [d, C, G or 1], which is in the structure's working order.
+    """Padded `rows` at `theta` [d, C, G or 1], which is in the structure's working order.
 
     Its groups are those of the innermost factor. `eta` [n, 1, C, G] overrides the fixed part of the predictor.
     """
 
-    def __init__(self, structure: Structure, columns: Tensor, theta: Tensor, eta: Tensor | None = None) -> None:
-        factor, points = structure.integrated[-1], theta.shape[1]
+    def __init__(self, structure: Structure, rows: Padded, theta: Tensor, eta: Tensor | None = None) -> None:
+        factor, points, columns = structure.integrated[-1], theta.shape[1], rows.columns
         first = structure.coefficients
         last = first + len(factor.entries)
         self.x = design(structure, columns)
         self.covariance = Covariance(factor, theta[first:last, None])
         self.loading = loadings(factor, self.covariance, columns, points)
-        self.eta = self._fixed_part(structure, columns, theta[:first]) if eta is None else eta
+        self.eta = fixed_part(structure, columns, self.x, theta[:first]) if eta is None else eta
 
-        y, weight = columns[0][:, None, None], columns[structure.trials][:, None, None]
-        if points > 1 and columns.shape[2] < 64:  # broadcasting along a short last dimension is slow
-            y, weight = y.expand_as(self.eta).contiguous(), weight.expand_as(self.eta).contiguous()
-        log_dispersion = theta[last] if structure.family.has_dispersion else theta.new_zeros(())
-        self.family = structure.family(y, weight, log_dispersion.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE))
-
-    def _fixed_part(self, structure: Structure, columns: Tensor, beta: Tensor) -> Tensor:
-        if beta.shape[2] == 1:
-            eta = (beta[:, :, 0].T @ self.x.flatten(1)).unflatten(1, self.x.shape[1:]).transpose(0, 1)
-        else:
-            eta = torch.bmm(self.x.permute(2, 1, 0).contiguous(), beta.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
-        whole: Tensor = eta.contiguous()[:, None]
-        return whole if structure.offset is None else whole.add_(columns[structure.offset][:, None, None])
+        columns = columns[:, :, None, None]
+        responses = structure.responses(columns, None if rows.row_weight is None else rows.row_weight[:, None, None])
+        if points > 1 and columns.shape[-1] < 64:  # broadcasting along a short last dimension is slow
+            y, weight = (part.expand_as(self.eta).contiguous() for part in (responses.y, responses.weight))
+            responses = responses._replace(y=y, weight=weight)
+        self.family = structure.family_at(responses, theta[last : last + len(structure.family_logs)])
 
     def centre(self) -> Centre:
         """Each group's conditional mode and curvature."""
@@ -90,7 +95,7 @@ class Block:
             return start
         return find_centre(slopes, start.mode, self.loading.abs().amax(1))
 
-    def likelihood(self, u: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    def likelihood(self, u: Tensor) -> tuple[Tensor, Prepared]:
         """The groups' log-likelihood [K, C, G] at `u`, and the family's intermediates."""
         prepared = self.family.prepare(shifted(self.eta, self.loading, u))
         return self.family.log_likelihood(prepared), prepared

@@ -6,28 +6,15 @@
 Expectations are over b given the group's rows, which the weighted nodes stand for.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.small_matrices import dot
 from rvgal_kernels.integrate.block import Block, Integral
+from rvgal_kernels.integrate.integrator import Derivatives
 from rvgal_kernels.integrate.quadrature import Nodes
-
-# Measured crossovers between ways to form the same sums.
-SMALL_PRODUCT = 100_000  # elements: the fewest operations win
-FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
-FEW_GROUPS = 32  # but not along so short a last dimension
-FEW_ROWS = 16  # adding them in turn beats forming their products first
-THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
-
-
-class Derivatives(NamedTuple):
-    value: Tensor  # [C, G]
-    gradient: Tensor  # [d, C, G]
-    hessian: Tensor  # [G, d, d], or [1, d, d] summed over groups; weighted over the points
+from rvgal_kernels.tuning import FEW_COLUMNS, FEW_GROUPS_IN_BLOCK, FEW_ROWS, SMALL_PRODUCT, THIN_COLUMNS
 
 
 def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled: bool) -> Derivatives:
@@ -35,23 +22,23 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     nodes, family, x = integral.nodes, block.family, block.x
     score, information = family.slopes(integral.prepared)
     weights = nodes.weights * point_weights
-    size, entries = len(x), len(block.covariance.row)
-    scores = score.new_empty(size + entries + family.has_dispersion, *score.shape[1:])
+    size, entries, own = len(x), len(block.covariance.row), len(family.parameters)
+    scores = score.new_empty(size + entries + own, *score.shape[1:])
     column_sums(x, score, out=scores[:size])
     scores[size : size + entries] = block.covariance.scores(nodes.u)
-    if family.has_dispersion:
-        first, second, mixed = family.dispersion_slopes(integral.prepared)
-        scores[-1] = first.sum(0)
+    if own:
+        first, second, mixed = family.parameter_slopes(integral.prepared)
+        scores[-own:] = first.sum(1)
     expected_information = (information * weights).sum((1, 2))
     gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
 
     hessian[:, :size, :size] -= symmetric_sums(x * expected_information, x, pooled)
     add_covariance_hessian(hessian, size, block.covariance, nodes, point_weights, pooled)
-    if family.has_dispersion:
-        border = outer_sums(x, (mixed * weights).sum((1, 2))[None], pooled)[:, :, 0]
-        hessian[:, :size, -1] += border
-        hessian[:, -1, :size] += border
-        hessian[:, -1, -1] += _by_group((second.sum(0) * weights).sum((0, 1)), pooled)
+    if own:
+        border = outer_sums(x, (mixed * weights).sum((2, 3)), pooled)
+        hessian[:, :size, -own:] += border
+        hessian[:, -own:, :size] += border.mT
+        hessian[:, -own:, -own:] += _by_group((second.sum(2) * weights).sum((2, 3)).permute(2, 0, 1), pooled)
     return Derivatives(nodes.log_marginal, gradient, hessian)
 
 
@@ -81,7 +68,7 @@ def column_sums(x: Tensor, values: Tensor, out: Tensor) -> None:
         torch.sum(x[:, :, None, None] * values, 1, out=out)
     elif columns <= FEW_COLUMNS and rows <= FEW_ROWS:
         dot(x.transpose(0, 1)[:, :, None, None], values, out=out)
-    elif columns <= FEW_COLUMNS and groups > FEW_GROUPS:
+    elif columns <= FEW_COLUMNS and groups > FEW_GROUPS_IN_BLOCK:
         for column, total in zip(x, out, strict=True):
             torch.sum(column[:, None, None] * values, 0, out=total)
     else:

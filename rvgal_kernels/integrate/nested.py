@@ -11,33 +11,35 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
-from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
+from rvgal_kernels.core.groups import Groups, Padded, block_elements, plan_blocks
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.block import Block, Integral, loadings, shifted
-from rvgal_kernels.integrate.identities import Derivatives, add_covariance_hessian, derivatives, score_moments
-from rvgal_kernels.integrate.quadrature import Centre, Nodes, find_centre, newton_step, place, weigh
+from rvgal_kernels.integrate.identities import add_covariance_hessian, derivatives, score_moments
+from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members, Noise, in_turns
+from rvgal_kernels.integrate.quadrature import (
+    Centre,
+    Nodes,
+    draw_standardised,
+    effect_moments,
+    effects_from,
+    find_centre,
+    newton_step,
+    place,
+    weigh,
+)
 
 
 class InnerPart(NamedTuple):
     members: Tensor  # [Gi], on the host: which inner groups
     parent: Tensor  # [Gi]: their outer groups
-    columns: Tensor
+    rows: Padded
     theta: Tensor
     eta: Tensor  # [n, 1, C, Gi], without any random effect
     loading: Tensor  # [q, n, 1, C, Gi], of the outer effects
 
 
-def plan_nests(groups: Groups, per_row: int, budget: int) -> Iterator[Tensor]:
-    """Yield indexes of whole outer groups. Their inner groups fill several blocks, hence the larger budget."""
-    order = groups.owner.argsort(stable=True)
-    batch = groups.count[order].cumsum(0) * per_row // (2 * budget)
-    yield from order.split(batch.unique_consecutive(return_counts=True)[1].tolist())
-
-
-class Nest:
-    """Some outer groups at `theta` [d, C, G or 1], with the outer and the inner rule."""
-
+class Nest(Integrator):
     def __init__(self, structure: Structure, groups: Groups, theta: Tensor, rules: tuple[Rule, ...]) -> None:
         assert structure.inner is not None
         self.structure, self.count, self.points = structure, len(groups), theta.shape[1]
@@ -49,19 +51,27 @@ class Nest:
         plan = plan_blocks(self.inner_groups, per_row, per_row * len(theta), block_elements(theta.device))
         self.parts = [self._part(index, theta) for index in plan]
 
+    @classmethod
+    def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
+        """Whole outer groups. Their inner groups fill several blocks, hence the larger budget."""
+        budget, order = block_elements(structure.device), groups.owner.argsort(stable=True)
+        batch = groups.count[order].cumsum(0) * points * nodes // (2 * budget)
+        indexes = order.split(batch.unique_consecutive(return_counts=True)[1].tolist())
+        return in_turns(groups, iter(indexes), points, nodes, budget)
+
     def _part(self, index: Tensor, theta: Tensor) -> InnerPart:
         parent, unit = self.parent[index].to(theta.device), self.structure.unit
-        columns = self.inner_groups.padded(index, theta.device)
+        rows = self.inner_groups.take(index).padded(theta.device)
         theta = theta if theta.shape[2] == 1 else theta[:, :, parent]
-        loading = loadings(unit, Covariance(unit, theta[self.inner_size :, None]), columns, self.points)
-        return InnerPart(index, parent, columns, theta, Block(self.structure, columns, theta).eta, loading)
+        loading = loadings(unit, Covariance(unit, theta[self.inner_size :, None]), rows.columns, self.points)
+        return InnerPart(index, parent, rows, theta, Block(self.structure, rows, theta).eta, loading)
 
     def inner_integrals(self, u: Tensor) -> list[tuple[InnerPart, Block, Integral]]:
         """Integrate the inner groups given outer effects `u` [q, K, C, G], as K * C points."""
         found = []
         for part in self.parts:
             eta = shifted(part.eta, part.loading, u[..., part.parent]).flatten(1, 2)[:, None]
-            block = Block(self.structure, part.columns, part.theta.repeat(1, u.shape[1], 1), eta)
+            block = Block(self.structure, part.rows, part.theta.repeat(1, u.shape[1], 1), eta)
             found.append((part, block, block.integrate(self.inner_rule)))
         return found
 
@@ -99,6 +109,9 @@ class Nest:
             log_likelihood.flatten(0, 1).index_add_(-1, part.parent, integral.nodes.log_marginal)
         return weigh(u, log_likelihood, centre, self.outer_rule, self.structure.family.is_gaussian), inner
 
+    def values(self) -> Tensor:
+        return self.integrate()[0].log_marginal
+
     def derivatives(self, point_weights: Tensor, pooled: bool) -> Derivatives:
         nodes, inner = self.integrate()
         size, weights = self.inner_size, nodes.weights * point_weights
@@ -113,3 +126,34 @@ class Nest:
         hessian[:, :size, :size] += within
         add_covariance_hessian(hessian, size, self.covariance, nodes, point_weights, pooled)
         return Derivatives(nodes.log_marginal, gradient, hessian)
+
+    def members(self) -> list[Members]:
+        inner = self.inner_groups
+        assert self.structure.inner is not None
+        outer = Members(torch.arange(self.count), inner.rows.new_zeros(self.count))
+        return [outer, Members(self.parent, inner.rows[inner.start, self.structure.inner.code])]
+
+    def modes(self) -> list[Tensor]:
+        mode = self.centre().mode
+        inner = [effects_from(block.covariance, block.centre().mode) for _, block, _ in self.inner_integrals(mode)]
+        return [effects_from(self.covariance, mode), self._in_order(inner)]
+
+    def moments(self) -> list[Tensor]:
+        nodes, integrals = self.integrate()
+        inner = []
+        for part, block, integral in integrals:
+            given_outer = effect_moments(block.covariance, integral.nodes).unflatten(2, nodes.weights.shape[:2])
+            inner.append((given_outer * nodes.weights[..., part.parent]).sum(2))
+        return [effect_moments(self.covariance, nodes), self._in_order(inner)]
+
+    def draws(self, noise: Noise) -> list[Tensor]:
+        u = draw_standardised(self.integrate()[0], noise)
+        inner = [
+            effects_from(block.covariance, draw_standardised(integral.nodes, noise))
+            for _, block, integral in self.inner_integrals(u)
+        ]
+        return [effects_from(self.covariance, u), self._in_order(inner)]
+
+    def _in_order(self, by_part: list[Tensor]) -> Tensor:
+        order = torch.cat([part.members for part in self.parts]).argsort()
+        return torch.cat(by_part, -1)[..., order.to(by_part[0].device)]

@@ -10,14 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.small_matrices import covariance_root, dot, times, transposed_times
-
-MOST_MODE_STEPS = 60
-# In conditional sds. The step that passes this test is still taken, and quadrature forgives the rest.
-MODE_TOLERANCE = 0.25
-FIRST_REACH = 3.0
-STEPS_BETWEEN_DEVICE_CHECKS = 4
+from rvgal_kernels.integrate.integrator import Noise
+from rvgal_kernels.tuning import FIRST_REACH, MODE_TOLERANCE, MOST_MODE_STEPS, STEPS_BETWEEN_DEVICE_CHECKS
 
 Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
 """u [q, 1, C, G] -> the log-likelihood's gradient [q, 1, C, G] and information [q, q, 1, C, G]."""
@@ -94,3 +91,24 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = (log_weights - largest).clamp_min_(-200).exp_()
     total = weights.sum(0)
     return weights.div_(total), total.log_().add_(largest)
+
+
+def effects_from(covariance: Covariance, u: Tensor) -> Tensor:
+    """One standardised effect [q, 1, C, G] on the user's scale: [q, C, G]."""
+    return times(covariance.lower, u)[:, 0]
+
+
+def effect_moments(covariance: Covariance, nodes: Nodes) -> Tensor:
+    """[2, q, C, G]: the effects' means and mean squares."""
+    effects = times(covariance.lower, nodes.u)
+    weighted = effects * nodes.weights
+    return torch.stack([weighted, weighted * effects]).sum(2)
+
+
+def draw_standardised(nodes: Nodes, noise: Noise) -> Tensor:
+    """[q, 1, C, G], from the normal with the nodes' moments."""
+    mean = (nodes.u * nodes.weights).sum(1, keepdim=True)
+    centred = nodes.u - mean
+    spread = (centred[:, None] * (centred * nodes.weights)[None]).sum(2, keepdim=True)
+    lower = torch.linalg.cholesky_ex(spread.movedim((0, 1), (-2, -1)))[0].movedim((-2, -1), (0, 1))
+    return mean + times(lower.nan_to_num(0, 0, 0), noise(mean.shape))

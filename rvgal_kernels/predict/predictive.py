@@ -6,18 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.core.covariance import LARGEST_LOG_SCALE, Covariance
+from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Factor, Structure
 from rvgal_kernels.families import Family
 from rvgal_kernels.integrate.block import design, pick
 from rvgal_kernels.predict import effects
-
-REPLICATES = 64
-# Keeps the score finite when nearly every replicate is the same, as for a rare event.
-LEAST_SCORE_SD = 0.5
-ROWS_AT_ONCE = 64
+from rvgal_kernels.tuning import LEAST_SCORE_SD, REPLICATES, SCORED_ROWS_AT_ONCE
 
 
 class Predictive(NamedTuple):
@@ -53,7 +49,7 @@ def simulate(
     def contribution(factor: Factor, values: Tensor) -> Tensor:
         return (values * pick(columns, factor.term_columns).permute(1, 2, 0)).sum(-1).T
 
-    seen = (known.count > 0).nonzero()[:, 0]
+    seen = known.is_filled.nonzero()[:, 0]
     tables = effects.draw(structure, known.take(seen), state, rules, generator) if len(seen) else []
     first = len(structure.fixed)
     for depth, factor in enumerate(structure.integrated):
@@ -77,10 +73,8 @@ def simulate(
         eta += contribution(factor, unseen[which])
         first += len(factor.entries)
 
-    dispersion = state[:, structure.core_size - 1, None].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-    return Predictive(
-        eta.nan_to_num(0, 1e150, -1e150), structure.family(rows[:, 0], columns[structure.trials, :, 0], dispersion)
-    )
+    own = state[:, structure.core_size - len(structure.family_logs) : structure.core_size].T[:, :, None]
+    return Predictive(eta.nan_to_num(0, 1e150, -1e150), structure.family_at(structure.responses(columns[:, :, 0]), own))
 
 
 def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -89,9 +83,9 @@ def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch
     eta, family = predictive
     responses = torch.cat([family.y[None], family.sample(eta, generator)[:REPLICATES]])[:, None]
     joint = eta.new_zeros(len(responses), len(eta), count)
-    for first in range(0, len(group), ROWS_AT_ONCE):
-        part = slice(first, first + ROWS_AT_ONCE)
-        rows = type(family)(responses[..., part], family.weight[part], family.log_dispersion)
+    for first in range(0, len(group), SCORED_ROWS_AT_ONCE):
+        part = slice(first, first + SCORED_ROWS_AT_ONCE)
+        rows = type(family)(family.responses._replace(y=responses).part(part), family.parameters)
         prepared = rows.prepare(eta[:, part].expand(len(responses), -1, -1))
         joint.index_add_(2, group[part], rows.log_density(prepared) + rows.log_constant())
     own = torch.arange(REPLICATES)

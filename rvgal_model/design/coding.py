@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rvgal_model.columns import Columns, Floats
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.families import Support
 from rvgal_model.formula.expressions import Node, Scaling, evaluate
 from rvgal_model.labels import MAX_NAME_CHARACTERS, join_labels, level_code, look_up
 
@@ -62,7 +63,7 @@ class Coder:
     levels: Mapping[str, tuple[str, ...]]
     scaling: Scaling
     unit_columns: tuple[str, ...]
-    response_kind: Literal["real", "binary", "count"]
+    response_kind: Support
 
     def code(self, columns: Columns, response: bool) -> Coded:
         recipes = {index: each for index, each in enumerate(self.recipes) if response or _predicts(each, columns)}

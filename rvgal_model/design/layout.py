@@ -8,9 +8,10 @@ from rvgal_model.design.coding import MAX_MAGNITUDE, Coder, Recipe
 from rvgal_model.design.contrasts import INTERCEPT, categorical_variables, expand_columns
 from rvgal_model.design.matrix import ONE, Design, Factor
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.families import FAMILIES, Support
 from rvgal_model.formula.expressions import Node, Scaling, column
 from rvgal_model.formula.terms import Formula, RandomTerm
-from rvgal_model.settings import DISPERSION, Settings
+from rvgal_model.settings import Settings
 
 MAX_FACTOR_TERMS = 8
 MAX_OFFSET = 200.0
@@ -74,8 +75,7 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
             raise RvgalError(f"the response {response.name!r} needs exactly two levels: failure, then success.")
         response = replace(response, numbers=(), indicators=((response.name, settings.levels[response.name][1]),))
     levels = _variable_levels(formula, settings, response)
-    dispersion = DISPERSION.get(settings.family)
-    reserved = ["Intercept", *([dispersion, f"log_{dispersion}"] if dispersion else [])]
+    reserved = ["Intercept", *(name for own in FAMILIES[settings.family].parameters for name in (own.name, own.kind))]
     groupings = _groupings(formula, levels)
     outer, nested = _choose_unit(groupings, settings.unit)
     fixed_recipes = expand_columns(formula.fixed, levels, reserved)
@@ -115,19 +115,17 @@ def _unique(groups: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for group in groups for name in group))
 
 
-def _response_kind(formula: Formula, family: str) -> Literal["real", "binary", "count"]:
+def _response_kind(formula: Formula, family: str) -> Support:
     if formula.trials:
         if family != "binomial":
             raise RvgalError(f'a cbind() response needs family = "binomial", not "{family}".')
         return "count"
-    if family == "gaussian":
-        return "real"
-    if formula.response.operator != "column":
+    if FAMILIES[family].support != "real" and formula.response.operator != "column":
         raise RvgalError(
             f"the response of a {family} model must be a plain column, not {formula.response.text}. The link does"
             " the transforming; for a rate use offset(log(exposure)), for a proportion cbind(successes, failures)."
         )
-    return "binary" if family in ("bernoulli", "binomial") else "count"
+    return FAMILIES[family].support
 
 
 def _variable_levels(formula: Formula, settings: Settings, response: Recipe) -> dict[Node, tuple[str, ...]]:

@@ -48,6 +48,15 @@ class Design:
     def factors(self) -> tuple[Factor, ...]:
         return (self.unit, *([self.inner] if self.inner else []), *self.crossed)
 
+    @property
+    def computed(self) -> list[int]:
+        """The matrix columns that come from arithmetic, whose last bit can differ between machines."""
+        return [
+            index
+            for index, recipe in enumerate(self.coder.recipes)
+            if any(node.operator != "column" for node in recipe.numbers)
+        ]
+
     def group_labels(self, columns: Columns) -> Sequence[str]:
         """The unit's label for each row."""
         return join_labels([columns.labels[name] for name in self.unit.columns])

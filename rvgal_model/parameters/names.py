@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from rvgal_model.design.matrix import Design, Factor
-from rvgal_model.settings import DISPERSION
+from rvgal_model.families import FAMILIES
 
 
 class ParameterSpec(NamedTuple):
@@ -20,8 +20,8 @@ def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
     for factor in (design.unit, design.inner):
         if factor:
             parameters += _factor_parameters(factor, len(parameters))
-    if name := DISPERSION.get(family):
-        parameters.append(ParameterSpec(f"log_{name}", f"log_{name}", name, ((len(parameters),),)))
+    for own in FAMILIES[family].parameters:
+        parameters.append(ParameterSpec(own.kind, own.kind, own.name, ((len(parameters),),)))
     for factor in design.crossed:
         parameters += _factor_parameters(factor, len(parameters))
     return tuple(parameters)

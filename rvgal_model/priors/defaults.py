@@ -9,6 +9,7 @@ import numpy as np
 
 from rvgal_model.columns import Floats
 from rvgal_model.design.matrix import ONE, Factor
+from rvgal_model.families import FAMILIES
 from rvgal_model.spec import ModelSpec
 
 WIDTH = 2.5  # a fixed effect's prior sd, in units of the linear predictor for one sd of its column
@@ -27,7 +28,7 @@ def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> 
     varying = np.ptp(predictors, axis=0) > 0 if has_intercept else predictors.any(axis=0)
     centred = (predictors - means)[:, varying]
 
-    if spec.family == "gaussian":
+    if spec.link == "identity":
         response = matrix[:, 0] - offset
         location = float(response.mean())
         spread = float(response.std()) if np.ptp(response) else abs(location) or 1.0
@@ -39,7 +40,7 @@ def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> 
     width = WIDTH * (spread if has_intercept else math.hypot(spread, location))
 
     spreads = np.where(predictors[0] != 0, np.abs(predictors[0]), 1.0)
-    spreads[varying] = _own_spreads(centred, cap_dummies=spec.family != "gaussian")
+    spreads[varying] = _own_spreads(centred, cap_dummies=spec.link != "identity")
     singles = {"Intercept": _normal(location, width)} if has_intercept else {}
     singles |= {name: _normal(0.0, width / each) for name, each in zip(names, spreads.tolist(), strict=True)}
     random = [normal for factor in design.factors for normal in _factor_priors(factor, matrix, effect)]
@@ -51,7 +52,11 @@ def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> 
         "fixed": _normal(0.0, width),
         "log_scale": _normal(math.log(effect), 1.0),
         "off_diagonal": _normal(0.0, 2 * effect),
-        "log_sigma": _normal(math.log(effect), 2.0),
+        **{
+            own.kind: _normal(math.log(effect), own.prior[1])
+            for own in FAMILIES[spec.family].parameters
+            if own.in_response_units
+        },
     }
     prior: dict[str, Any] = {kind: normal for kind, normal in by_kind.items() if kind in kinds.values()}
     taken = {*given.get("names", ()), *given.get("parameters", ())}

@@ -103,8 +103,6 @@ def test_by_keeps_independent_posteriors():
         ({}, {"y": "many"}, "row 1"),
         ({}, {"x": np.inf}, "'x'"),
         ({"method": "paper"}, {"g": "g0"}, "row 13: Method paper takes each group once"),
-        ({"limits": {"group_rows": 6}}, {"g": "g0"}, "row 13: The group would pass 6 rows"),
-        ({"limits": {"group_rows": 6}, "row_id": "visit"}, {"g": "g0", "visit": 9}, "would pass 6 rows"),
         ({"by": "site", "limits": {"posteriors": 2}}, {"site": 3}, "more than 2 values"),
         ({"formula": CROSSED, "limits": {"levels": 5}}, {"item": "new"}, "more than 5 effects"),
     ],

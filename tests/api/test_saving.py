@@ -15,6 +15,7 @@ KINDS = {
     "plain": {},
     "row ids": {"row_id": "visit"},
     "frozen": {"limits": {"kept_rows": 50}},
+    "condensed": {"limits": {"group_rows": 3}},
     "window": {"time": "visit", "window": 3},
     "nested": {"formula": "y ~ x + (1 | g/part)"},
     "crossed": {"formula": "y ~ x + (1 | g) + (1 | item)"},
@@ -95,7 +96,7 @@ def test_damage_is_refused_or_harmless(tmp_path):
 
 def test_newer_and_missing_files_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "newer.rvgal", "w") as archive:
-        archive.writestr("index.json", '{"format": 2}')
+        archive.writestr("index.json", '{"format": 3}')
     with pytest.raises(RvgalError, match="Upgrade rvgal"):
         Model.load(tmp_path / "newer.rvgal")
     with pytest.raises(RvgalError, match=r"Cannot read .*absent"):

@@ -58,7 +58,7 @@ def reasons(outcome):
 
 
 def summary_of(model, by=""):
-    return Summary(model.spec, summarise(model.posteriors, model.posteriors.index[by])).to_dict()
+    return Summary(model.spec, summarise(model, model.posteriors.index[by])).to_dict()
 
 
 def settled(model, by=""):
@@ -76,7 +76,7 @@ def live(spec, partitions=(0,)):
 
 def exchange(models):
     """Show every model the others' unsaved shares, through Avro. Returns whether there were any."""
-    shares = [export_shares(model.posteriors, sorted(model.posteriors.unsaved)) for model in models]
+    shares = [export_shares(model, sorted(model.posteriors.unsaved)) for model in models]
     for model in models:
         model.posteriors.unsaved.clear()
         others = [share for own in shares for share in own if share["partition"] not in model.owned]

@@ -32,7 +32,7 @@ def test_a_window_follows_a_jump():
 def windowed():
     model = live(spec_of(time="t", window=10))
     send(model, [record(group, day, y=[1], x=[group], t=[day]) for day in range(20) for group in range(4)])
-    assert model.store.row_count == 40
+    assert model.kept_rows == 40
     return model
 
 
@@ -52,7 +52,7 @@ def test_a_far_future_first_record_does_not_make_the_rest_late():
 def test_late_rows_are_left_out_and_a_wholly_late_record_is_rejected():
     model = windowed()
     outcome = send(model, [record(0, "a", y=[1], x=[0], t=[9]), record(0, "b", y=[1, 1], x=[0, 0], t=[9, 10])])
-    assert (reasons(outcome), outcome.late_rows, model.store.row_count) == ({0: "late"}, 2, 41)
+    assert (reasons(outcome), outcome.late_rows, model.kept_rows) == ({0: "late"}, 2, 41)
 
 
 def test_dates_in_milliseconds_are_rejected():
@@ -66,7 +66,7 @@ def test_ten_times_the_limit_stays_near_the_unlimited_fit(seed):
     model, records = live(spec), records_of(spec, frame)
     for first in range(0, len(records), 100):
         send(model, records[first : first + 100])
-        assert model.store.row_count <= 1500
+        assert model.kept_rows <= 1500
     found, expected = settled(model), fresh_fit(spec_of(), frame)
     assert [found[key] for key in ("groups", "observations", "digest")] == [3000, 15000, expected["digest"]]
     assert found["frozen_groups"] >= 2700
@@ -117,13 +117,11 @@ def test_a_full_window_drops_rows_and_says_so():
     assert "window_cut" in warnings_of(summary)
 
 
-def test_only_records_that_overfill_a_group_are_rejected():
-    model = live(spec_of(limits={"group_rows": 4}))
-    sizes = [("a", 3), ("b", 2), ("c", 1), ("a", 1), ("d", 2), ("e", 1)]
-    outcome = send(model, [record(0, name, y=[1] * size, x=[0] * size) for name, size in sizes])
-    assert (reasons(outcome), model.store.row_count) == ({1: "group_too_large", 5: "group_too_large"}, 4)
-    assert reasons(send(model, [record(1, y=[1] * 5, x=[0] * 5)])) == {0: "group_too_large"}
-    assert settled(model)["groups"] == len(model.store.slot_of) == 1
+def test_a_group_of_ever_new_inner_groups_is_the_only_one_too_large():
+    model = live(spec_of("y ~ x + (1 | g/k)", limits={"group_rows": 4}))
+    outcomes = [send(model, [record(0, n, y=[1], x=[0], labels={"k": [str(n)]})]) for n in range(12)]
+    assert [reasons(outcome) for outcome in outcomes] == [{}] * 9 + [{0: "group_too_large"}] * 3
+    assert settled(model)["observations"] == 9
 
 
 def test_posteriors_by_site_are_independent_and_limited():
@@ -193,12 +191,12 @@ def test_a_window_never_fills_a_group_that_it_would_have_emptied(batch):
     assert (summary["observations"], "window_cut" in warnings_of(summary)) == (30, False)
 
 
-def test_an_overfull_group_in_a_window_sheds_its_oldest_records():
-    model = live(spec_of(time="t", window=100, limits={"group_rows": 4}))
+def test_an_overfull_group_in_a_window_condenses_its_oldest_records():
+    model = live(spec_of(time="t", window=100, limits={"group_rows": 5}))
     outcome = send(model, [record(0, day, y=[day, day], x=[0, 0], t=[day, day]) for day in (3, 1, 2)])
     assert (len(outcome.dropped), outcome.rejections) == (1, {})
-    assert sorted(model.store.read_named(["0"]).rows[:, 0]) == [2, 2, 3, 3]
-    assert "window_cut" in warnings_of(settled(model))
+    assert sorted(model.store.read(model.groups.find(["0"])).rows[:, 0]) == [2, 2, 3, 3]
+    assert (settled(model)["observations"], "window_cut" in warnings_of(settled(model))) == (6, False)
 
 
 def test_freezing_under_a_poorly_informed_posterior_is_warned_of():

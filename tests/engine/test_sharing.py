@@ -103,7 +103,7 @@ def test_a_group_that_two_partitions_accepted_can_be_restored(order, withdrawn):
         if withdrawn and partition:
             send(model, [record("g", action="FORGET_GROUP")], partition)
             logs[partition].append(stored(partition, name, record_hash, None))
-        shares += export_shares(model.posteriors, [0])
+        shares += export_shares(model, [0])
     model = live(spec, ())
     fold_shares(model, shares)
     loader = RowLoader({"m": model})
@@ -113,7 +113,7 @@ def test_a_group_that_two_partitions_accepted_can_be_restored(order, withdrawn):
     assert settled(model)["groups"] == 2 - withdrawn
     send(model, [record("g", action="FORGET_GROUP")], 0)
     assert settled(model)["groups"] == 1 - withdrawn
-    assert (len(model.store.slot_of), model.store.namesakes) == (1 - withdrawn, {})
+    assert (len(model.groups.index_of), model.groups.namesakes) == (1 - withdrawn, {})
 
 
 def test_levels_far_beyond_the_limit_together_are_refused_with_the_remedy():

@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
-from rvgal_kernels.fit.anchor import SETTLED_ERROR
+from rvgal_kernels.tuning import SETTLED_ERROR
 from rvgal_schemas.records.observation import OBSERVATION
 from tests.engine.streams import fresh_fit, live, record, send, settled, spec_of, stored
 from tests.support.cases import gap
@@ -98,7 +98,7 @@ class Stream(RuleBasedStateMachine):
     def restart(self, compacted):
         if compacted:
             self.changelog = [entry for entry in {entry[:3]: entry for entry in self.changelog}.values() if entry[3]]
-        shares = export_shares(self.model.posteriors, list(range(len(self.model.posteriors.shards))))
+        shares = export_shares(self.model, list(range(len(self.model.posteriors.shares))))
         self.model = live(WINDOWED, ())
         fold_shares(self.model, shares)
         loader = RowLoader({"m": self.model})

@@ -13,11 +13,11 @@ from rvgal_producer.producer import Producer
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import create_topics
-from rvgal_schemas.records.checkpoints import FORMAT
 from tests.engine.streams import counts, spec_of
 from tests.support.brokers import any_broker, delete_topics
 from tests.support.workers import published, run_until_idle, send_records
 
+FORMAT = 2
 SAMPLES = Path(__file__).parent / "samples"
 PARTITIONS = 2
 
@@ -32,6 +32,7 @@ def record(kafka, folder):
     specs = [
         spec_of(name="plain", publish_effects=True),
         spec_of(name="frozen", limits={"kept_rows": 24}),
+        spec_of(name="condensed", limits={"group_rows": 3}),
         spec_of(name="windowed", time="t", window=38.5),
         spec_of(name="by-site", by="site"),
         spec_of(name="paper", method="paper"),

@@ -9,9 +9,8 @@ from confluent_kafka import Producer
 from rvgal.rejections import outstanding
 from rvgal_model.spec import parse_model
 from rvgal_schemas.kafka.topics import create_topics
-from rvgal_schemas.records.checkpoints import FORMAT
 from rvgal_schemas.records.framing import HEADER_BYTES, Codec
-from tests.formats.record_sample import PARTITIONS, SAMPLES, messages
+from tests.formats.record_sample import FORMAT, PARTITIONS, SAMPLES, messages
 from tests.kafka import foreign_client
 from tests.support.cases import gap
 from tests.support.workers import published, run_until_idle
@@ -51,7 +50,7 @@ def test_a_worker_restores_from_stored_topics_and_knows_their_records_again(kafk
     producer = Producer(kafka.producer_config())
     for topic in ("groups", "posteriors", "observations", "observations"):
         for partition, key, value in messages(sample, topic):
-            if not key.startswith(b"posterior/"):  # the worker must work these out
+            if not key.startswith((b"posterior/", b"details/")):  # the worker must work these out
                 producer.produce(getattr(kafka.topics, topic), value, key, partition)
     assert producer.flush(60) == 0
     run_until_idle(kafka, *map(parse_model, sample["models"]))

@@ -5,6 +5,7 @@ import torch
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Factor, Structure
 from rvgal_kernels.families import FAMILIES
+from rvgal_model.families import FAMILIES as SPECS
 
 COUNTS = [1, 5, 3]
 INTERCEPT = Factor((ONE,), ((0, 0),), code=5)
@@ -26,10 +27,16 @@ def make_problem(family, link, layout, device="cpu"):
         rows[:, 0] = torch.randint(2 if family == "bernoulli" else 4, (len(rows),), generator=generator)
     rows[:, 5] = torch.arange(len(rows)) % 2
     structure = Structure(
-        FAMILIES[family, link], (ONE, 3, 4), **LAYOUTS[layout], trials=1, offset=2, device=torch.device(device)
+        FAMILIES[family, link],
+        (ONE, 3, 4),
+        **LAYOUTS[layout],
+        family_logs=(True,) * len(SPECS[family].parameters),
+        trials=1,
+        offset=2,
+        device=torch.device(device),
     )
     count = torch.tensor(COUNTS)
     groups = Groups(rows, count.cumsum(0) - count, count, 0 * count, torch.ones(len(count)).double())
     points = 0.2 * torch.randn(2, structure.size, dtype=torch.float64, generator=generator)
-    points[:, 3 : structure.core_size - structure.family.has_dispersion] -= 0.6
+    points[:, 3 : structure.core_size - len(structure.family_logs)] -= 0.6
     return structure, groups, points

@@ -5,7 +5,7 @@ import torch
 from torch import distributions
 
 from rvgal_kernels.core.batched import finish
-from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.families import FAMILIES, Responses
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from tests.kernels.problems import COUNTS, LAYOUTS, make_problem
 
@@ -40,7 +40,7 @@ def marginal(family, link, structure, rows, theta):
             lower[i, j] = next(parameters).exp() if i == j else next(parameters)
         points, log_weights = grid(factor.size)
         shifts.append((points @ lower.T @ columns[:, factor.term_columns].T, log_weights))
-    dispersion = next(parameters).exp() if structure.family.has_dispersion else None
+    dispersion = next(parameters).exp() if structure.family_logs else None
     for factor, codes in zip(structure.crossed, structure.levels, strict=True):
         for code in codes:
             for index in factor.term_columns:
@@ -70,7 +70,11 @@ def test_derivatives_agree_with_autograd(family, link, layout):
     def total(theta):
         return sum(marginal(family, link, structure, rows, theta) for rows in groups.rows.split(COUNTS))
 
-    constant = structure.family(groups.rows[:, 0], groups.rows[:, 1], points[0, 0]).log_constant().sum()
+    constant = (
+        structure.family(Responses(*groups.rows.T[:2], torch.ones(sum(COUNTS)).double()), points[0, -1:])
+        .log_constant()
+        .sum()
+    )
     values = torch.stack([total(theta) for theta in points])
     gradients = torch.stack([torch.autograd.functional.jacobian(total, theta) for theta in points])
     hessian = sum(w * torch.autograd.functional.hessian(total, theta) for w, theta in zip(weights, points, strict=True))

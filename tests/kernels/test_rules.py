@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from rvgal_kernels.core.rules import NODES_PER_DIMENSION, cubature, gauss_hermite, level_count, quadrature
+from rvgal_kernels.core.rules import cubature, gauss_hermite, quadrature, rule_count
 from rvgal_kernels.core.small_matrices import covariance_root, invert_lower
+from rvgal_kernels.tuning import NODES_PER_DIMENSION
 
 
 @pytest.mark.parametrize("count", NODES_PER_DIMENSION)
@@ -18,7 +19,7 @@ def test_gauss_hermite_matches_scipy_into_the_tails(count):
 @pytest.mark.parametrize("gaussian", [True, False])
 @pytest.mark.parametrize("size", range(1, 9))
 def test_every_quadrature_rule_has_a_standard_normals_moments(size, gaussian):
-    for level in range(level_count(size, gaussian)):
+    for level in range(rule_count(size, gaussian)):
         nodes, weights = quadrature(size, level, gaussian)
         assert float(weights.sum()) == pytest.approx(1)
         torch.testing.assert_close((nodes * weights) @ nodes.T, torch.eye(size).double())

@@ -66,7 +66,7 @@ def test_dropped_rows_are_said(topics):
 
 
 def test_a_large_group_is_split_unless_it_must_go_whole(topics):
-    spec = model("y ~ x + (1 | g)", limits={"group_rows": 100_000})
+    spec = model("y ~ x + (1 | g)")
     rows = {"g": "a", "x": 0, "y": np.arange(70_000)}
     with Producer(spec, topics) as producer:
         with pytest.raises(RvgalError, match="70,000 rows, which must go in one record"):
@@ -104,13 +104,10 @@ def test_method_paper_sends_each_group_whole_and_in_order(topics, tmp_path, monk
     ]
 
 
-def test_a_bad_row_or_an_oversized_group_means_that_nothing_is_sent(topics, tmp_path):
+def test_a_bad_row_means_that_nothing_is_sent(topics, tmp_path):
     rows = [(index % 7, index) for index in range(70_000)]
-    with Producer(model("y ~ x + (1 | g)", limits={"group_rows": 9_999}), topics) as producer:
-        with pytest.raises(RvgalError, match="line 70002"):
-            producer.send_file(write_rows(tmp_path / "a.csv", [*rows, (1, "oops")]))
-        with pytest.raises(RvgalError, match="10,000 rows, over the limit of 9,999"):
-            producer.send_file(write_rows(tmp_path / "a.csv", rows))
+    with Producer(model("y ~ x + (1 | g)"), topics) as producer, pytest.raises(RvgalError, match="line 70002"):
+        producer.send_file(write_rows(tmp_path / "a.csv", [*rows, (1, "oops")]))
     assert landed(topics) == list(read_to_end(topics, topics.topics.sources)) == []
 
 

@@ -65,7 +65,7 @@ def test_steps_that_would_break_positive_definiteness_are_shortened_and_counted(
     summary = model.summary()
     assert summary.groups == 30
     assert all(np.isfinite(parameter.mean) and parameter.sd > 0 for parameter in summary.parameters)
-    assert (model._live.posteriors.estimator.shortened > 0) == shortened
+    assert (model._live.posteriors.damped_steps > 0) == shortened
 
 
 def test_a_poor_importance_sample_is_a_warning():

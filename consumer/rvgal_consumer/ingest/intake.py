@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from uuid import uuid4
 
 import numpy as np
 from confluent_kafka import Message
@@ -18,15 +17,13 @@ from rvgal_model.labels import MAX_NAME_CHARACTERS
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import MAGIC, RegistryDecoder, RegistryUnavailable
 from rvgal_schemas.records.bulk import decode_all
-from rvgal_schemas.records.checkpoints import FROZEN
 from rvgal_schemas.records.columns import Observations
 from rvgal_schemas.records.framing import UnreadableRecord
-from rvgal_schemas.records.keys import FrozenKey, RowsKey, effect_key, rejected_key
+from rvgal_schemas.records.keys import RowsKey, effect_key, rejected_key
 from rvgal_schemas.records.observation import MAX_RECORD_BYTES, OBSERVATION
 from rvgal_schemas.records.outputs import GROUP_UPDATE, REJECTED, Rejected
 from rvgal_schemas.records.partitioning import home_partition
 
-HASHES_A_RECORD = 100_000
 LONGEST_REJECTED_PART = 3_500_000  # a key and a value of this size fit the rejected topic's limit
 
 TOO_LARGE = Rejection("too_large", f"The record is over {MAX_RECORD_BYTES:,} bytes. Split its rows among several.")
@@ -74,7 +71,7 @@ class Intake:
                 for place in places[own].tolist():
                     self._reject(work, messages[place], name[:MAX_NAME_CHARACTERS], UNKNOWN_MODEL)
                 continue
-            if models[name].spec.method == "paper":
+            if models[name].spec.traits.sequential:
                 home = home_partition(name, "", self._partition_count)
                 # Of records keyed by group, those that happen to land at home would make a partial posterior.
                 keyed = [(messages[place].key() or b"").startswith(f"{name}/".encode()) for place in places[own]]
@@ -144,11 +141,7 @@ class Intake:
         topic = self._topics.groups
         for partition, group, record_hash in outcome.dropped:
             work.writes.append((topic, None, RowsKey(name, record_hash, group).encode(), partition))
-        for partition, hashes in outcome.frozen:
-            for first in range(0, len(hashes), HASHES_A_RECORD):
-                part = hashes[first : first + HASHES_A_RECORD].astype("<u8").tobytes()
-                value = FROZEN.encode({"format": FROZEN.format, "hashes": part})
-                work.writes.append((topic, value, FrozenKey(name, uuid4().hex).encode(), partition))
+        work.writes += [(topic, value, key.encode(), partition) for partition, key, value in outcome.writes]
 
     def note_effects(self, work: Work) -> None:
         for arrivals, accepted in work.arrivals:

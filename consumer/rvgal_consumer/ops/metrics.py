@@ -7,6 +7,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from rvgal_engine.live_model import LiveModel
+from rvgal_model.methods import METHODS
 from rvgal_schemas.records.outputs import REASONS, Posterior
 
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
@@ -15,6 +16,8 @@ TOTALS = {
     "groups": "Groups in the posterior.",
     "observations": "Rows in the posterior.",
     "frozen_groups": "Groups whose rows are no longer kept.",
+    "condensed_rows": "Rows that only a stand-in holds.",
+    "condensing_error": "Sds by which stand-ins are expected to move a mean.",
     "settled": "1 if a further pass would change nothing that matters.",
     "warnings": "Diagnostics that are warnings.",
 }
@@ -42,9 +45,13 @@ class PosteriorSeries(Collector):
                 omitted += 1
                 continue
             room -= series
-            values = {**posterior, "warnings": sum(found["warning"] for found in posterior["diagnostics"])}
+            values = {
+                **posterior,
+                **posterior["details"],
+                "warnings": sum(found["warning"] for found in posterior["diagnostics"]),
+            }
             for name, family in totals.items():
-                if name != "settled" or posterior["method"] != "paper":
+                if name != "settled" or METHODS[posterior["method"]].keeps_rows:
                     family.add_metric(place, float(values[name]))  # type: ignore[arg-type]
             for parameter in posterior["parameters"]:
                 for name, family in statistics.items():
@@ -94,14 +101,14 @@ class Metrics:
 
     def count_model(self, model: LiveModel, records: int, rows: int, late_rows: int) -> None:
         """After a commit. The model's own counters are read and cleared."""
-        name, estimator = model.spec.name, model.posteriors.estimator
+        name, posteriors = model.spec.name, model.posteriors
         self.records.labels(name).inc(records)
         self.rows.labels(name).inc(rows)
         self.late_rows.labels(name).inc(late_rows)
-        self.damped_steps.labels(name).inc(estimator.shortened)
+        self.damped_steps.labels(name).inc(posteriors.damped_steps)
         self.revisits.labels(name).inc(model.revisits.completed)
-        estimator.shortened = model.revisits.completed = 0
-        tallies = [shard.tally for shard in model.posteriors.shards if shard.partition in model.owned]
-        self.kept_rows.labels(name).set(model.store.row_count)
-        self.returned_groups.labels(name).set(sum(tally.returned_groups for tally in tallies))
-        self.evicted_rows.labels(name).set(sum(tally.evicted_rows for tally in tallies))
+        posteriors.damped_steps = model.revisits.completed = 0
+        own = posteriors.shares.table[posteriors.shares["local"]]
+        self.kept_rows.labels(name).set(model.kept_rows)
+        self.returned_groups.labels(name).set(own["returned_groups"].sum())
+        self.evicted_rows.labels(name).set(own["evicted_rows"].sum())

@@ -11,8 +11,8 @@ from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, Progress, read_stored
-from rvgal_schemas.records.keys import HistoryKey, Key, ModelKey, PosteriorKey, ProgressKey, ShareKey
-from rvgal_schemas.records.outputs import HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
+from rvgal_schemas.records.keys import DetailsKey, HistoryKey, Key, ModelKey, PosteriorKey, ProgressKey, ShareKey
+from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
 from rvgal_schemas.records.partitioning import home_partition
 
 
@@ -55,16 +55,17 @@ class Checkpointer:
     def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[Key, bytes]]:
         posteriors, spec = model.posteriors, model.spec
         posteriors.refresh()
-        for share in export_shares(posteriors, sorted(posteriors.unsaved)) if posteriors.unsaved else ():
+        for share in export_shares(model, sorted(posteriors.unsaved)) if posteriors.unsaved else ():
             yield ShareKey(share["partition"], spec.name, share["by"]), SHARE.encode(share)
         for index in sorted(posteriors.changed):
-            by = posteriors.shards[posteriors.shards_of[index][0]].by
+            by = posteriors.by_values[index]
             if self.home(spec.name, by) not in model.owned:
                 continue
             if spec.name not in self._announced:
                 self._announced.add(spec.name)
                 yield ModelKey(spec.name), MODEL_FILE.encode({"format": MODEL_FILE.format, "text": spec.to_toml()})
-            published.append(summarise(posteriors, index))
+            published.append(summarise(model, index))
+            yield DetailsKey(spec.name, by), DETAILS.encode(published[-1]["details"])
             yield PosteriorKey(spec.name, by), POSTERIOR.encode(published[-1])
             key = HistoryKey(spec.name, by)
             if extend_history(points := self._history(key, spec.fingerprint), posteriors, index):
@@ -107,6 +108,6 @@ class Checkpointer:
                     return False
                 if is_stuck(model.posteriors, index):
                     raise RvgalError(f"The posterior of {name!r} did not converge. `rvgal show {name}` says more.")
-                if not (summary["settled"] or model.spec.method == "paper"):
+                if model.spec.traits.keeps_rows and not summary["settled"]:
                     return False
         return True

@@ -1,6 +1,5 @@
 """Loads the groups topic back into models."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -10,11 +9,11 @@ from confluent_kafka import Message
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.rows.batch import split_name
 from rvgal_engine.rows.coding import code_observations
-from rvgal_engine.snapshot.shares import take_over
+from rvgal_engine.snapshot.loading import Loader
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.bulk import decode_all
-from rvgal_schemas.records.checkpoints import FROZEN, read_stored
-from rvgal_schemas.records.keys import FrozenKey, RowsKey, parse_key
+from rvgal_schemas.records.checkpoints import read_stored
+from rvgal_schemas.records.keys import FrozenKey, RowsKey, StateKey, parse_key
 from rvgal_schemas.records.observation import OBSERVATION, Observation
 
 
@@ -22,7 +21,7 @@ class RowLoader:
     def __init__(self, models: Mapping[str, LiveModel]) -> None:
         self.models = models
         self.records = 0
-        self._level_names: dict[str, dict[str, dict[float, str]]] = {name: defaultdict(dict) for name in models}
+        self._loaders = {name: Loader(model) for name, model in models.items()}
         # Under a changed model file a record may not fit, which matters only if nothing later replaces it.
         self._unfit: dict[RowsKey, str] = {}
 
@@ -33,9 +32,8 @@ class RowLoader:
             key, value, partition = parse_key(message.key()), message.value(), message.partition() or 0
             if isinstance(key, RowsKey) and key.model in found:
                 found[key.model].append((key, value or b"", partition, key.record_hash))
-            elif isinstance(key, FrozenKey) and key.model in found and value:
-                hashes = np.frombuffer(read_stored(FROZEN, key, value)["hashes"], "<u8")
-                self.models[key.model].ledger.add(hashes, partition)
+            elif isinstance(key, FrozenKey | StateKey) and key.model in found:
+                self._loaders[key.model].add_state(key, value, partition)
         for name, entries in found.items():
             if entries:
                 self._load_rows(self.models[name], entries)
@@ -51,9 +49,7 @@ class RowLoader:
             self._unfit.pop(key, None)
             if position in rejections:
                 self._unfit[key] = f"{model.spec.name!r}. {rejections[position].message}"
-        for factor in model.spec.design.crossed:
-            self._level_names[model.spec.name][factor.name] |= batch.level_names.get(factor.name, {})
-        model.load(replace(batch, ids=np.array(ids, np.uint64)[batch.origin]))
+        self._loaders[model.spec.name].add_rows(replace(batch, ids=np.array(ids, np.uint64)[batch.origin]))
 
     def finish(self, partitions: set[int], *, exact: bool = True) -> None:
         for problem in self._unfit.values():
@@ -61,8 +57,8 @@ class RowLoader:
                 f"{len(self._unfit):,} kept records do not fit the model file of {problem} Nothing has been changed. "
                 "Put the old file back, or give the changed model a new name and produce its data again."
             )
-        for name, model in self.models.items():
-            take_over(model, partitions, self._level_names[name], exact=exact)
+        for loader in self._loaders.values():
+            loader.finish(partitions, exact=exact)
 
 
 def _withdrawal(key: RowsKey) -> Observation:

@@ -8,6 +8,23 @@ from rvgal_schemas.records.framing import Codec, Record, UnknownSchema, Unreadab
 FORMAT = 1
 
 
+class QuadraticRecord(TypedDict):
+    centre: list[float]
+    gradient: list[float]
+    precision: list[float]
+
+
+class AnchorRecord(TypedDict):
+    mean: list[float]
+    precision: list[float]
+    rules_version: int
+    rules: list[int]
+    spread: bool
+    nonlinearity: float
+    skew: list[float]
+    node_error: float
+
+
 class Share(TypedDict):
     format: int
     model: str
@@ -15,13 +32,36 @@ class Share(TypedDict):
     partition: int
     fingerprint: str
     keying: str
-    tally: dict[str, Any]
+    counts: dict[str, int]
+    measures: dict[str, float]
+    digest: int
+    checksum: int | None
+    clock: float | None
+    latest: list[float]
     levels: list[list[str]]
-    terms: dict[str, list[float]]
-    frozen: dict[str, list[float]]
-    anchor: dict[str, Any]
+    terms: QuadraticRecord
+    frozen: QuadraticRecord
+    frozen_mean: list[float]
+    frozen_variance: list[float]
+    anchor: AnchorRecord
+    checks: dict[str, list[float]]
     stale: bool
     stuck: bool
+
+
+class CondensedRecord(TypedDict):
+    format: int
+    fingerprint: str
+    slice: int
+    part: int
+    parts: int
+    rows: int
+    checksum: int
+    end: float
+    generation: int
+    width: int
+    values: bytes
+    inner: list[str]
 
 
 class Progress(TypedDict):
@@ -36,7 +76,21 @@ class Frozen(TypedDict):
     hashes: bytes
 
 
-SHARE = Codec[Share]("share.v1")
+def _share_from_v1(record: dict[str, Any]) -> dict[str, Any]:
+    counts, anchor = record.pop("tally"), record["anchor"]
+    anchor |= {"rules_version": 1, "rules": anchor.pop("levels"), "nonlinearity": anchor.pop("bend")}
+    moved = {name: counts.pop(name) for name in ("digest", "clock", "latest", "frozen_mean", "frozen_variance")}
+    measures = {"effective_samples": counts.pop("effective_samples")}
+    return record | moved | {"counts": counts, "measures": measures, "checksum": None, "checks": {}}
+
+
+def signed(word: int) -> int:
+    """An unsigned 64-bit word as Avro's long."""
+    return (word + 2**63) % 2**64 - 2**63
+
+
+SHARE = Codec[Share]("share.v2", older={"share.v1": _share_from_v1})
+CONDENSED = Codec[CondensedRecord]("condensed.v2")
 PROGRESS = Codec[Progress]("progress.v1")
 FROZEN = Codec[Frozen]("frozen.v1")
 

@@ -35,6 +35,13 @@ class PosteriorKey(Key):
 
 
 @dataclass(frozen=True)
+class DetailsKey(Key):
+    kind = "details"
+    model: str
+    by: str
+
+
+@dataclass(frozen=True)
 class HistoryKey(Key):
     kind = "history"
     model: str
@@ -103,6 +110,8 @@ def parse_key(stored: bytes | None) -> Key | None:
                 return ShareKey(int(partition), model, by)
             case ["posterior", model, *by] if by:
                 return PosteriorKey(model, "/".join(by))
+            case ["details", model, *by] if by:
+                return DetailsKey(model, "/".join(by))
             case ["history", model, *by] if by:
                 return HistoryKey(model, "/".join(by))
             case ["model", model]:

@@ -1,12 +1,12 @@
 """The records that workers write for others to read. The `.avsc` files document each field."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from rvgal_schemas.records.framing import Codec
 
 REASONS = (
     *("unreadable", "too_large", "unknown_model", "malformed", "invalid_value", "numerics", "wrong_partition"),
-    *("group_too_large", "too_many_posteriors", "too_many_levels", "frozen", "late", "future"),
+    *("group_too_large", "too_many_posteriors", "too_many_levels", "frozen", "condensed", "late", "future"),
 )
 
 
@@ -23,6 +23,12 @@ class Diagnostic(TypedDict):
     warning: bool
     parameters: list[str]
     message: str
+
+
+class Details(TypedDict):
+    format: int
+    condensed_rows: int
+    condensing_error: float
 
 
 class Posterior(TypedDict):
@@ -42,6 +48,7 @@ class Posterior(TypedDict):
     names: list[str]
     mean: list[float]
     covariance: list[float]
+    details: NotRequired[Details]  # a record of its own, which format 1 lacks
 
 
 class Point(TypedDict):
@@ -91,6 +98,7 @@ class GroupUpdate(TypedDict):
 
 
 POSTERIOR = Codec[Posterior]("posterior.v1")
+DETAILS = Codec[Details]("details.v2")
 HISTORY = Codec[History]("history.v1")
 MODEL_FILE = Codec[ModelFile]("model.v1")
 REJECTED = Codec[Rejected]("rejected.v1")

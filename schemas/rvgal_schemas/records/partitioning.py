@@ -6,7 +6,7 @@ from rvgal_schemas.records.keys import posterior_name
 
 def observation_key(spec: ModelSpec, by: str, group: str) -> bytes:
     """A model spreads over partitions by group, unless it has many posteriors or must be sequential."""
-    if spec.by or spec.method == "paper":
+    if spec.by or spec.traits.sequential:
         return posterior_name(spec.name, by).encode()
     return f"{spec.name}/{group}".encode()
 

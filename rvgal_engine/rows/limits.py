@@ -1,0 +1,107 @@
+"""The limits on kept rows. Long groups condense their oldest; whole groups freeze only when they no longer fit."""
+
+import numpy as np
+
+from rvgal_engine.outcome import Outcome
+from rvgal_engine.rows.condensed import Piece
+from rvgal_engine.rows.dropping import drop_first, remember, set_pieces
+from rvgal_engine.rows.freezing import freeze
+from rvgal_engine.rows.remembered import condensed_keys
+from rvgal_engine.rows.row_store import as_groups
+from rvgal_engine.state import State
+from rvgal_kernels.tuning import (
+    FREEZING_ERROR,
+    LEAST_STAND_IN_ROWS,
+    ROOM_FRACTION,
+    SHORTEST_CONDENSED_GROUP,
+    SHORTEST_GROWING_GROUP,
+    WINDOW_SLICES,
+)
+from rvgal_model.columns import Ints
+
+
+def keep_within_limits(state: State, touched: Ints, outcome: Outcome) -> None:
+    limits = state.spec.limits
+    if state.kept_rows <= limits.kept_rows and not (state.store.count[touched] > limits.group_rows).any():
+        return
+    live = state.live()
+    if (wanted := _oldest_rows(state, live)).any():
+        _condense(state, live[wanted > 0], wanted[wanted > 0], outcome)
+    stand_in_rows = state.condensed.totals["stand_in_rows"][live]
+    budgets = (
+        (state.store.count[live], limits.kept_rows),
+        (stand_in_rows, max(limits.kept_rows, LEAST_STAND_IN_ROWS)),
+        (np.sign(stand_in_rows) * SHORTEST_GROWING_GROUP, max(limits.kept_rows, SHORTEST_CONDENSED_GROUP)),
+    )
+    leaving = np.zeros(len(live), bool)
+    for sizes, limit in budgets:
+        if (total := sizes[~leaving].sum()) > limit:
+            oldest = np.flatnonzero(sizes * ~leaving)
+            oldest = oldest[state.groups.table["last_seen"][live[oldest]].argsort()]
+            leaving[oldest[: 1 + sizes[oldest].cumsum().searchsorted(total - ROOM_FRACTION * limit)]] = True
+    if leaving.any():
+        freeze(state, live[leaving], outcome)
+
+
+def _oldest_rows(state: State, groups: Ints) -> Ints:
+    """How many rows each group should give up, taking a group's rows to have come at an even pace."""
+    limits, count, table = state.spec.limits, state.store.count[groups], state.groups.table[groups]
+    wanted: Ints = np.where(count > limits.group_rows, count - int(ROOM_FRACTION * limits.group_rows), 0)
+    if count.sum() - wanted.sum() <= limits.kept_rows:
+        return wanted
+    span = table["last_seen"] - table["first_seen"]
+    growing = (table["records"] >= SHORTEST_GROWING_GROUP) & (span > count)  # its records came among others'
+    long = np.flatnonzero((count >= SHORTEST_CONDENSED_GROUP) | growing | (state.condensed.totals["rows"][groups] > 0))
+    excess = count.sum() - wanted.sum() + wanted[long].sum() - ROOM_FRACTION * limits.kept_rows
+    first, span, count, least = table["first_seen"][long], span[long] + 1, count[long], wanted[long]
+
+    def older_than(moment: int) -> Ints:
+        older: Ints = np.maximum(least, ((moment - first) / span).clip(0, 1) * count).astype(np.int64)
+        return older
+
+    low, high = 0, int(table["last_seen"].max()) + 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if older_than(middle).sum() >= excess else (middle + 1, high)
+    wanted[long] = older_than(low)
+    return wanted
+
+
+def _condense(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None:
+    """Fold each group's first rows, as whole records, into its pieces."""
+    store, condensed, table, window = state.store, state.condensed, state.groups.table, state.spec.window
+    if state.stand_ins.condenser.needs_estimate:
+        state.revisits.run(FREEZING_ERROR)
+    count, situation = store.whole_records(groups, least), state.situation(groups)
+    state.edit(groups)
+    span = table["last_seen"][groups] - table["first_seen"][groups]
+    table["first_seen"][groups] += (span * (count / store.count[groups])).astype(np.int64)
+    rows, record_groups, record_ids = drop_first(state, groups, count, outcome)
+
+    times = np.zeros(len(rows.rows)) if store.order is None else rows.rows[:, store.order]
+    member, slices = rows.member, np.floor(times * (WINDOW_SLICES / window if window else 0)).clip(-(2**62), 2**62)
+    starts = np.flatnonzero(np.append(True, (np.diff(member) != 0) | (np.diff(slices) != 0)))
+    owner, sizes = member[starts], np.diff(starts, append=len(member))
+    places = list(zip(groups[owner].tolist(), slices[starts].astype(np.int64).tolist(), strict=True))
+    nothing = Piece(condensed.joined(()), 0, 0, -np.inf)
+    old = [condensed.pieces.get(group, {}).get(index, nothing) for group, index in places]
+    stand_ins = as_groups(condensed.joined(old), np.array([len(piece.stand_in) for piece in old]), owner)
+    found = state.stand_ins.condenser.condense(stand_ins, as_groups(rows.rows, sizes, owner), situation)
+
+    pieces = {group: dict(condensed.pieces.get(group, {})) for group in groups.tolist()}
+    new = np.split(found.rows.numpy(), found.start[1:].tolist())
+    added = zip(
+        new, sizes.tolist(), store.patterns_of(rows.rows, sizes)[:, 0].tolist(), times[starts + sizes - 1], strict=True
+    )
+    for (group, index), earlier, (stand_in, size, pattern, end) in zip(places, old, added, strict=True):
+        pattern = (earlier.pattern + pattern) % 2**64
+        pieces[group][index] = Piece(stand_in.copy(), earlier.rows + size, pattern, max(earlier.end, float(end)))
+    for group, generation in zip(
+        groups.tolist(), state.generations(groups, table["name_hash"][groups]).tolist(), strict=True
+    ):
+        set_pieces(state, group, pieces[group], generation, outcome)
+    keys = condensed_keys(table["name_hash"][record_groups], condensed.totals["generation"][record_groups], record_ids)
+    remember(state, keys, state.share_of(record_groups, "partition"), outcome)
+    state.stand_ins.shift(groups, count, condensed=True)
+    state.tend(groups, growing=True)
+    state.commit()

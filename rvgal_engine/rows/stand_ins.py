@@ -1,0 +1,128 @@
+"""What the kernels evaluate of a long group: a stand-in for most of it, and the few rows outside that.
+
+A stand-in covers the group's condensed rows and a range of its kept ones. It is a cache, and any change within
+that range undoes it. Behind it are deeper tiers, each further from the group's ends, so that a row that expires
+or comes a little late costs a short rebuild and not a whole one.
+"""
+
+import numpy as np
+
+from rvgal_engine.rows.batch import Flags
+from rvgal_engine.rows.condensed import Condensed
+from rvgal_engine.rows.ragged import Ragged, grown
+from rvgal_engine.rows.row_store import RowStore, as_groups
+from rvgal_kernels.condense import Condenser, Situation
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.tuning import LEAST_STRIDE, LOOSE_ROWS, STAGGER, TIER_RATIO, TIERS, WORTH_CONDENSING
+from rvgal_model.columns import Floats, Ints
+
+
+class Tier:
+    """Each group's stand-in for its condensed rows, and its kept ones from `first` to `stop`."""
+
+    def __init__(self, width: int) -> None:
+        self.runs = Ragged(np.empty((0, width)))
+        self.first, self.stop = np.zeros(0, np.int64), np.zeros(0, np.int64)
+
+    def reserve(self, groups: int) -> None:
+        self.runs.reserve(groups)
+        self.first, self.stop = grown(self.first, groups), grown(self.stop, groups)
+
+    def read(self, groups: Ints, owner: Ints) -> Groups:
+        count = self.runs.count[groups]
+        return as_groups(self.runs.read(self.runs.start[groups], count)[0], count, owner)
+
+    def write(self, groups: Ints, values: Floats, count: Ints, first: Ints | int = 0, stop: Ints | int = 0) -> None:
+        self.runs.splice(groups, 0 * count, count, values)
+        self.first[groups], self.stop[groups] = first, stop
+
+
+class StandIns:
+    """`expiring` says that rows leave from a group's start, as under a window."""
+
+    def __init__(self, condenser: Condenser, store: RowStore, condensed: Condensed, expiring: bool) -> None:
+        self.condenser, self._store, self._condensed, self._expiring = condenser, store, condensed, expiring
+        self._tiers: list[Tier] = []  # made on first use, since most models have no long group
+        self._stride = max(condenser.size, LEAST_STRIDE)
+
+    def reserve(self, groups: int) -> None:
+        for tier in self._tiers:
+            tier.reserve(groups)
+
+    def _tier(self, depth: int) -> Tier:
+        while len(self._tiers) <= depth:
+            self._tiers.append(Tier(self.condenser.width))
+            self._tiers[-1].reserve(len(self._store.count))
+        return self._tiers[depth]
+
+    def sizes(self, groups: Ints) -> Ints:
+        return self._tiers[0].runs.count[groups] if self._tiers else np.zeros(len(groups), np.int64)
+
+    def cached(self, groups: Ints) -> Flags:
+        """Whether the stand-in covers kept rows, and so could be made again."""
+        return self._tiers[0].stop[groups] > 0 if self._tiers else np.zeros(len(groups), bool)
+
+    def read(self, groups: Ints) -> Groups:
+        return self._tier(0).read(groups, np.arange(len(groups)))
+
+    def working(self, groups: Ints, owner: Ints) -> Groups:
+        """A copy of the groups, as the kernels evaluate them."""
+        if not self.sizes(groups).any():
+            kept = self._store.read(groups)
+            return as_groups(kept.rows, kept.count, owner)
+        tier = self._tiers[0]
+        gap = tier.first[groups], tier.stop[groups]
+        loose = self._store.outside(groups, 0 * groups, gap, self._store.count[groups])
+        return self.condenser.combine(tier.read(groups, owner), as_groups(*loose, owner))
+
+    def undo(self, groups: Ints, changed_from: Ints | int = -1) -> None:
+        """Drop the stand-ins that cover a changed row. Without a position, the condensed rows have changed."""
+        if not (self._tiers or self._condensed.pieces):
+            return
+        for depth in range(max(1, len(self._tiers))):
+            self._reset(depth, groups[self._tier(depth).stop[groups] > changed_from])
+
+    def _reset(self, depth: int, groups: Ints) -> None:
+        if len(groups):
+            values, count = self._condensed.stand_ins(groups)
+            self._tiers[depth].write(groups, *((values[:0], 0 * count) if depth else (values, count)))
+
+    def shift(self, groups: Ints, dropped: Ints, condensed: bool) -> None:
+        """The groups' first rows have gone: out of the model, or else into their condensed rows."""
+        for depth in range(max(int(condensed), len(self._tiers))):
+            tier = self._tier(depth)
+            first, stop = tier.first[groups], tier.stop[groups]
+            holds = (first == 0) & (stop > dropped) if condensed else (first >= dropped) & (stop > 0)
+            tier.first[groups], tier.stop[groups] = (first - dropped).clip(0), (stop - dropped).clip(0)
+            self._reset(depth, groups[~holds & (condensed | (stop > 0))])
+
+    def due(self, groups: Ints, growing: bool) -> Flags:
+        """Which groups have enough rows outside their stand-in to condense."""
+        loose = self._store.count[groups] - (self._tiers[0].stop[groups] if self._tiers else 0)
+        first = (2 + self._expiring) * self._stride if growing else WORTH_CONDENSING * self._stride
+        due: Flags = loose >= LOOSE_ROWS + np.where(
+            self.cached(groups), np.maximum(self._stride, self.sizes(groups) // 4), first
+        )
+        return due
+
+    def extend(self, groups: Ints, owner: Ints, situation: Situation, depth: int = 0) -> None:
+        """Bring a tier up to the groups' newest rows. `owner` is each group's place in the situation."""
+        tier, count, margin = self._tier(depth), self._store.count[groups], self._stride * TIER_RATIO**depth
+        fresh = tier.stop[groups] == 0
+        deeper = fresh & (count > 4 * margin * TIER_RATIO) & (depth + 1 < TIERS)
+        if deeper.any():
+            self.extend(groups[deeper], owner[deeper], situation, depth + 1)
+            base, chosen = self._tiers[depth + 1], groups[deeper]
+            copy = base.read(chosen, chosen)
+            tier.write(chosen, copy.rows.numpy(), copy.count.numpy(), base.first[chosen], base.stop[chosen])
+        if depth:
+            tier.write(groups[fresh & ~deeper], *self._condensed.stand_ins(groups[fresh & ~deeper]))
+        old_first, old_stop = tier.first[groups], tier.stop[groups]
+        lead = margin * (self._expiring & (self._condensed.totals["rows"][groups] == 0))
+        first = np.where(fresh, np.where(deeper, np.minimum(lead, old_first), lead), old_first)
+        lag = margin if depth else LOOSE_ROWS + fresh * (groups % STAGGER) * self._stride // STAGGER
+        stop = np.maximum(count - lag, old_stop)
+        gap = np.where(old_stop > 0, [old_first, old_stop], first)
+        rows = as_groups(*self._store.outside(groups, first, (gap[0], gap[1]), stop), owner)
+        found = self.condenser.condense(tier.read(groups, owner), rows, situation)
+        tier.write(groups, found.rows.numpy(), found.count.numpy(), first, stop)

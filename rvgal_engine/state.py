@@ -1,0 +1,229 @@
+"""What a model holds, and the one way in which it changes, which keeps rows, terms and counts in step.
+
+Call `edit` on some groups, change their rows or stand-ins, and then `commit`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from rvgal_engine.posterior.posteriors import Posteriors
+from rvgal_engine.posterior.revisits import Revisits
+from rvgal_engine.rows.batch import Flags, Hashes, mix, split_name
+from rvgal_engine.rows.condensed import Condensed
+from rvgal_engine.rows.groups import GroupTable
+from rvgal_engine.rows.ragged import ROWS_AT_ONCE, grown
+from rvgal_engine.rows.remembered import Remembered
+from rvgal_engine.rows.row_store import RowStore, as_groups
+from rvgal_engine.rows.stand_ins import StandIns
+from rvgal_kernels.condense import Situation, condenser_for
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.tuning import BACKLOG_ERROR, LARGEST_CACHED_STAND_IN, STAND_IN_TOLERANCE
+from rvgal_model.columns import Ints
+from rvgal_model.spec import ModelSpec
+
+
+class Edit(NamedTuple):
+    groups: Ints
+    counts: dict[str, np.ndarray]  # as they were
+    rows: Groups | None  # likewise, unless no term is current
+
+
+class State:
+    """The groups of the partitions in `owned`, and every posterior, other partitions' terms included."""
+
+    def __init__(self, spec: ModelSpec, device: torch.device, owned: Iterable[int] = (0,)) -> None:
+        self.spec, self.owned, design = spec, set(owned), spec.design
+        self.posteriors = Posteriors(spec, device)
+        self.groups, self.remembered = GroupTable(), Remembered()
+        self.store = RowStore(design.width, None if spec.window is None else design.time, design.computed)
+        condenser = condenser_for(self.posteriors.structure, design.width)
+        self.condensed = Condensed(condenser.width)
+        self.stand_ins = StandIns(condenser, self.store, self.condensed, spec.window is not None)
+        self.revisits = Revisits(self.posteriors, self)
+        self._errors, self._editing = np.zeros(0), np.zeros(0, bool)
+        self._edits: list[Edit] = []
+
+    def shares_for(self, names: list[str], partitions: Ints) -> Ints:
+        """The shares of these groups, which become local if their partition is owned."""
+        if self.spec.by:
+            values = [split_name(name)[0] for name in names]
+            shares = self.posteriors.shares_for(list(zip(values, partitions.tolist(), strict=True)))
+        else:
+            distinct = np.flatnonzero(np.bincount(partitions))
+            shares = self.posteriors.shares_for([("", each) for each in distinct.tolist()])
+            shares = shares[distinct.searchsorted(partitions)]
+        self.posteriors.shares["local"][shares[np.isin(partitions, list(self.owned))]] = True
+        return shares
+
+    def open(self, names: list[str], partitions: Ints) -> Ints:
+        groups, size = self.groups.open(names, self.shares_for(names, partitions)), len(self.groups.names)
+        for table in (self.store, self.condensed, self.stand_ins):
+            table.reserve(size)
+        self._errors, self._editing = grown(self._errors, size), grown(self._editing, size)
+        return groups
+
+    def live(self) -> Ints:
+        """The groups that have rows, kept or condensed."""
+        return np.flatnonzero(self.store.count + self.condensed.totals["rows"])
+
+    def share_of(self, groups: Ints, field: str) -> np.ndarray:
+        values: np.ndarray = self.posteriors.shares[field][self.groups.table["share"][groups]]
+        return values
+
+    @property
+    def kept_rows(self) -> int:
+        shares = self.posteriors.shares
+        return int((shares["rows"] - shares["condensed_rows"])[shares["local"]].sum())
+
+    def counts(self, groups: Ints) -> dict[str, np.ndarray]:
+        """What each group adds to its share's counts."""
+        condensed = self.condensed.totals[groups]
+        rows = self.store.count[groups] + condensed["rows"]
+        named = condensed["pattern"] + self.groups.table["name_hash"][groups]
+        digest, checksum = mix(self.store.patterns[groups].T + named) * (rows > 0)
+        error = self._errors[groups] ** 2 * rows
+        sums = {"groups": np.sign(rows), "rows": rows, "condensed_rows": condensed["rows"], "condensing_error": error}
+        return sums | {"digest": digest, "checksum": checksum}
+
+    def generations(self, groups: Ints, name_hashes: Hashes) -> Hashes:
+        """Under which each group's condensed ids are remembered. A group that is not held is -1."""
+        found, held = self.remembered.generations(name_hashes), np.flatnonzero(groups >= 0)
+        held = held[self.condensed.totals["rows"][groups[held]] > 0]
+        found[held] = self.condensed.totals["generation"][groups[held]]
+        return found
+
+    def working(self, groups: Ints) -> Groups:
+        return self.stand_ins.working(groups, self.groups.table["share"][groups])
+
+    def snapshot(self, posteriors: Ints) -> tuple[Groups, Groups]:
+        """A share's groups with the same rows count as one of greater weight: short binary series have few patterns."""
+        share, live = self.groups.table["share"], self.live()
+        live = live[np.isin(self.share_of(live, "posterior"), posteriors)]
+        index = torch.from_numpy(live)
+        if self.stand_ins.sizes(live).any():
+            chosen = self.working(live)
+            return chosen.spread(index, len(share)), chosen
+        everything = self.store.view(share.copy())
+        keys = self.store.patterns[live, 0] + mix(share[live].astype(np.uint64))
+        if len(np.unique(some := keys[-ROWS_AT_ONCE:])) >= 0.8 * len(some):
+            return everything, everything.take(index)
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        return everything, replace(everything.take(index[first]), weight=torch.from_numpy(counts).double())
+
+    def edit(self, groups: Ints) -> None:
+        """Note how these distinct groups stand, before they change."""
+        if len(groups := groups[~self._editing[groups]]):
+            self._editing[groups] = True
+            stale = self.posteriors.status["stale"][self.share_of(groups, "posterior")].all()
+            self._edits.append(Edit(groups, self.counts(groups), None if stale else self.working(groups)))
+
+    @property
+    def edited(self) -> Ints:
+        return np.concatenate([np.zeros(0, np.int64), *(edit.groups for edit in self._edits)])
+
+    def commit(self, freezing: bool = False) -> int:
+        """Swap the edited groups' terms and counts. Returns how many earlier rows that took."""
+        if not self._edits:
+            return 0
+        groups, edits, self._edits, shares = self.edited, self._edits, [], self.posteriors.shares
+        before = {name: np.concatenate([edit.counts[name] for edit in edits]) for name in edits[0].counts}
+        after, share = self.counts(groups), self.groups.table["share"][groups]
+        # Where all of a share's groups change, nothing need be taken out, and no rounding is left behind. But terms
+        # that were taken at the mean alone carry a correction for all the groups, which must stay.
+        whole = np.bincount(share, before["groups"], len(shares)) == shares["groups"]
+        whole &= self.posteriors.anchors.spread.numpy()[shares["posterior"]]
+        touched = np.flatnonzero(np.bincount(share))
+        shares.clear_terms(touched[whole[touched] & (shares["groups"][touched] > 0)])
+        for name, value in after.items():
+            if not (freezing and name == "digest"):
+                shares.count(name, share, value - before[name])
+        if freezing:
+            shares.count("frozen_groups", share, before["groups"])
+            shares.count("frozen_rows", share, before["rows"])
+
+        old = [edit.rows for edit in edits if edit.rows is not None]
+        if old:
+            both = self.working(groups)
+            for part in old:
+                if len(part := part.take(torch.from_numpy(~whole)[part.owner] & part.is_filled)):
+                    both = both.join(replace(part, weight=-part.weight))
+            self.posteriors.add(both)
+        shares.clear_terms(touched[shares["rows"][touched] == 0])
+        self.posteriors.note_news(shares["posterior"][share[before["digest"] != after["digest"]]])
+        self.posteriors.mark(touched)
+        self.revisits.note_change(groups)
+        self._editing[groups] = False
+        self.close(groups[after["rows"] == 0])
+        return sum(len(part.rows) for part in old)
+
+    def close(self, groups: Ints) -> None:
+        self._errors[groups] = 0
+        self.groups.close(groups)
+
+    def situation(self, groups: Ints) -> Situation:
+        self.posteriors.refresh()
+        groups = groups if self.stand_ins.condenser.needs_estimate else groups[:0]
+        rows = self.stand_ins.working(groups, self.share_of(groups, "posterior"))
+        return Situation(self.posteriors.structure, rows, self.posteriors.estimates.state)
+
+    def has_estimate(self, groups: Ints) -> Flags:
+        """Whether each group's posterior is near enough to its answer for a stand-in to be made there."""
+        if not self.stand_ins.condenser.needs_estimate:
+            return np.ones(len(groups), bool)
+        self.posteriors.refresh()
+        posteriors, shares = self.posteriors, self.posteriors.shares
+        informed = np.bincount(shares["posterior"], shares["rows"] * ~shares["outdated"]) > 0
+        near: Flags = informed & posteriors.estimates.trusted.numpy() & (posteriors.status["error"] <= BACKLOG_ERROR)
+        return near.take(self.share_of(groups, "posterior"))
+
+    def tend(self, groups: Ints, growing: bool, counted: bool = False) -> None:
+        """Measure the groups' stand-ins, rebuild those that have strayed, and extend those that rows have outgrown.
+
+        With `counted`, their terms are those of stand-ins like the ones that this makes, and are left alone.
+        """
+        stand_ins, condenser = self.stand_ins, self.stand_ins.condenser
+        wanted = stand_ins.due(groups, growing) & (condenser.size <= LARGEST_CACHED_STAND_IN)
+        groups = groups[wanted | ((stand_ins.sizes(groups) > 0) & condenser.needs_estimate)]
+        if not len(groups) or not len(groups := groups[self.has_estimate(groups)]):
+            return
+        situation = self.situation(groups)
+        errors = condenser.errors(stand_ins.read(groups), situation).numpy()
+        # Only what the cache adds to the condensed rows' own error can be undone.
+        strayed = stand_ins.cached(groups) & (
+            errors > STAND_IN_TOLERANCE + self._least_errors(groups, errors, situation)
+        )
+        self.edit(groups[strayed & (not counted)])
+        stand_ins.undo(groups[strayed])
+        due = (stand_ins.due(groups, growing) | (strayed & stand_ins.due(groups, True))) & (
+            condenser.size <= LARGEST_CACHED_STAND_IN
+        )
+        if due.any():
+            self.edit(groups[due & (not counted)])
+            stand_ins.extend(groups[due], np.flatnonzero(due), situation)
+        if strayed.any():
+            errors = condenser.errors(stand_ins.read(groups), situation).numpy()
+        self._note_errors(groups, errors.clip(max=1e6))
+
+    def _least_errors(self, groups: Ints, errors: np.ndarray, situation: Situation) -> np.ndarray:
+        least = np.zeros(len(groups))
+        if len(place := np.flatnonzero((errors > STAND_IN_TOLERANCE) & (self.condensed.totals["rows"][groups] > 0))):
+            stand_ins = as_groups(*self.condensed.stand_ins(groups[place]), place)
+            least[place] = self.stand_ins.condenser.errors(stand_ins, situation).numpy()
+        return least
+
+    def _note_errors(self, groups: Ints, errors: np.ndarray) -> None:
+        """They are part of an edited group's counts at its commit, and of the others' at once."""
+        idle = groups[~self._editing[groups]]
+        before = self.counts(idle)["condensing_error"]
+        self._errors[groups] = errors
+        share = self.groups.table["share"][idle]
+        self.posteriors.shares.count("condensing_error", share, self.counts(idle)["condensing_error"] - before)
+
+    def review(self, posteriors: Ints) -> None:
+        live = self.live()
+        self.tend(live[np.isin(self.share_of(live, "posterior"), posteriors)], growing=False)
+        self.commit()

@@ -1,0 +1,12 @@
+"""Small stand-ins for a long group's old rows, so that a new row costs the same however many came before."""
+
+from rvgal_kernels.condense.base import Condenser, Situation
+from rvgal_kernels.condense.moments import Moments
+from rvgal_kernels.condense.subset import Subset
+from rvgal_kernels.core.structure import Structure
+
+__all__ = ["Condenser", "Situation", "condenser_for"]
+
+
+def condenser_for(structure: Structure, columns: int) -> Condenser:
+    return (Moments if structure.family.is_gaussian else Subset)(structure, columns)

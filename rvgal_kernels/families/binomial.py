@@ -1,0 +1,152 @@
+"""Successes out of some trials, or of one."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.families.base import Family, Prepared, Responses
+from rvgal_kernels.tuning import LARGEST_EXPONENT, SMALLEST_EXPONENT
+
+
+class Binomial(Family):
+    """y successes in `trials`; subclasses give the link. A weight multiplies both."""
+
+    def __init__(self, responses: Responses, parameters: Tensor) -> None:
+        super().__init__(responses, parameters)
+        self.successes, self.total = self.weight * self.y, self.weight * responses.trials
+        self.failures = self.total - self.successes
+
+    @abstractmethod
+    def link(self, probability: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def probability(self, eta: Tensor) -> Tensor: ...
+
+    def start(self) -> tuple[Tensor, Tensor]:
+        eta = self.link((self.y + 0.25) / (self.responses.trials + 0.5))
+        return eta, self.slopes(self.prepare(eta))[1]
+
+    def log_constant(self) -> Tensor:
+        y, trials = self.y, self.responses.trials
+        return self.weight * ((trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma())
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return self.responses.trials * self.probability(eta)
+
+    def sample(self, eta: Tensor, generator: torch.Generator) -> Tensor:
+        trials = self.responses.trials.expand_as(eta).contiguous()
+        return torch.binomial(trials, self.probability(eta), generator=generator)
+
+
+class Logit(Binomial):
+    serves: ClassVar[tuple[tuple[str, str], ...]] = (("binomial", "logit"),)
+
+    def link(self, probability: Tensor) -> Tensor:
+        return probability.logit()
+
+    def probability(self, eta: Tensor) -> Tensor:
+        return eta.sigmoid()
+
+    def prepare(self, eta: Tensor) -> Prepared:
+        eta = eta.clamp_min(SMALLEST_EXPONENT)
+        return eta, eta.sigmoid()
+
+    def log_density(self, prepared: Prepared) -> Tensor:
+        eta, probability = prepared
+        return probability.log().mul_(self.total).addcmul_(self.failures, eta, value=-1)
+
+    def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
+        probability = prepared[1]
+        expected = self.total * probability
+        return self.successes - expected, expected.addcmul_(expected, probability, value=-1)
+
+
+class BernoulliLogit(Logit):
+    """The commonest case, made cheaper: it works with each row's probability of what was seen."""
+
+    serves = (("bernoulli", "logit"),)
+    # Below the floor log(sigmoid(t)) is t to the last digit, and this many probabilities above it cannot underflow.
+    FLOOR, MOST_FACTORS = -35.0, 20
+
+    def __init__(self, responses: Responses, parameters: Tensor) -> None:
+        super().__init__(responses, parameters)
+        self.sign = (self.successes - self.failures).sign_()
+
+    def start(self) -> tuple[Tensor, Tensor]:
+        return math.log(5) * self.sign, 5 / 36 * self.weight
+
+    def prepare(self, eta: Tensor) -> Prepared:
+        agreement = eta * self.sign
+        return agreement, agreement.clamp_min(self.FLOOR).sigmoid_()
+
+    def log_density(self, prepared: Prepared) -> Tensor:
+        return self.weight * torch.nn.functional.logsigmoid(prepared[0])
+
+    def log_likelihood(self, prepared: Prepared) -> Tensor:
+        """One logarithm for many rows. A padding row's probability is a half."""
+        if self.responses.weighted:
+            return super().log_likelihood(prepared)
+        agreement, probability = prepared
+        below_floor = agreement.clamp_max(self.FLOOR).sum(0).sub_(self.FLOOR * len(agreement))
+        total = below_floor.add_((1 - self.weight).sum(0), alpha=math.log(2))
+        whole = len(probability) - len(probability) % self.MOST_FACTORS
+        if whole:
+            total += probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0).log_().sum(0)
+        return total.add_(probability[whole:].prod(0).log_())
+
+    def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
+        miss = torch.addcmul(self.weight, self.weight, prepared[1], value=-1)
+        return miss * self.sign, miss.mul_(prepared[1])
+
+
+class Probit(Binomial):
+    serves = (("bernoulli", "probit"), ("binomial", "probit"))
+
+    def link(self, probability: Tensor) -> Tensor:
+        return math.sqrt(2) * torch.erfinv(2 * probability - 1)
+
+    def probability(self, eta: Tensor) -> Tensor:
+        return 0.5 * torch.erfc(-eta / math.sqrt(2))
+
+    def prepare(self, eta: Tensor) -> Prepared:
+        eta = eta.clamp(-1e5, 1e5)  # beyond this the information cancels to noise
+        return eta, -eta
+
+    def log_density(self, prepared: Prepared) -> Tensor:
+        log_success, log_failure = (torch.special.log_ndtr(side) for side in prepared)
+        density: Tensor = self.successes * log_success + self.failures * log_failure
+        return density
+
+    def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
+        eta = prepared[0]
+        # Inverse Mills ratios, through erfcx so that the tails keep their precision.
+        up, down = (math.sqrt(2 / math.pi) / torch.special.erfcx(-side / math.sqrt(2)) for side in prepared)
+        success, failure = self.successes * up, self.failures * down
+        return success - failure, success * (up + eta) + failure * (down - eta)
+
+
+class Cloglog(Binomial):
+    serves = (("bernoulli", "cloglog"), ("binomial", "cloglog"))
+
+    def link(self, probability: Tensor) -> Tensor:
+        return torch.log(-torch.log1p(-probability))
+
+    def probability(self, eta: Tensor) -> Tensor:
+        return -torch.expm1(-eta.exp())
+
+    def prepare(self, eta: Tensor) -> Prepared:
+        hazard = eta.clamp(SMALLEST_EXPONENT, LARGEST_EXPONENT).exp()
+        return hazard, -torch.expm1(-hazard)
+
+    def log_density(self, prepared: Prepared) -> Tensor:
+        hazard, probability = prepared
+        return self.successes * probability.log() - self.failures * hazard
+
+    def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
+        hazard = prepared[0]
+        ratio = hazard / hazard.expm1()
+        success, failure = self.successes * ratio, self.failures * hazard
+        return success - failure, success * (ratio + hazard - 1) + failure

@@ -1,0 +1,166 @@
+"""Every tolerance, threshold and size that steers the mathematics, each with its reason.
+
+"Sds" are those of the posterior. Limits that users can set are in the model file instead.
+"""
+
+# When a posterior counts as settled
+
+# The most that a further pass may be expected to move a settled posterior: a tenth of the accuracy promised.
+SETTLED_ERROR = 0.01
+# Workers judge each other more leniently than themselves, so that rounding cannot leave each waiting for the other.
+REMOTE_SETTLED_ERROR = 1.5 * SETTLED_ERROR
+# An error that would show in the published figures is corrected before anything else is done.
+ROUGH_ERROR = 0.1
+# With a backlog, the rows still waiting will soon outdate any finer work.
+BACKLOG_ERROR = 0.5
+# However straight the log posterior looked, new rows may curve it: this much movement always counts as unsettled.
+LONGEST_SETTLED_MOVE, LARGEST_SETTLED_GROWTH = 1.0, 0.1
+# A measured nonlinearity is never taken for zero, and an unmeasured one is taken for the worst.
+LEAST_NONLINEARITY, MOST_NONLINEARITY = 0.01, 2.0
+# Revisits without new rows before giving up. One that fails to converge uses half of them.
+MOST_REVISITS = 150
+# A term this many times the posterior's precision rounds the others away, and taking it out does not restore them.
+LARGEST_EXACT_CHANGE = 1e8
+
+# Finding the mode
+
+# Within this many sds of the anchor, the terms in hand are a better start than a search.
+NEAR_SDS = 3.0
+# Far more than any converging search has needed.
+MOST_SEARCH_STEPS = 200
+# A parabola in a log scale holds for about this far.
+LONGEST_LOG_STEP = 1.5
+# When a step this short fails, the quadrature is too coarse to say which way is up.
+SHORTEST_SDS = 0.2
+# A first step this long marks a start on an exponential's far side, which the prior's mean may beat.
+HOPELESS_SDS = 100.0
+# The sample that a search runs on: enough groups to land within one Newton step of the mode.
+SEARCH_GROUPS, SEARCH_FRACTION = 500, 1 / 16
+# A scale that moves by more than this, as a logarithm, may need another quadrature rule.
+RULE_CHECK_LOG_STEP, MOST_RULE_CHECKS = 0.15, 4
+
+# Damping
+
+# One step changes the precision along any axis by at most these factors, and the mean by at most this many sds.
+LEAST_RATIO, MOST_RATIO, LONGEST_STEP = 0.25, 16.0, 5.0
+# An iteration that has not shrunk its residual for so long is cycling.
+STEPS_WITHOUT_PROGRESS, MOST_PASSES = 40, 200
+# Cubature blurs the objective, so only a clear fall undoes a step.
+OBJECTIVE_SLACK = 0.5
+# Method paper: beyond this many halvings a step is lost in rounding.
+MOST_HALVINGS = 60
+
+# Quadrature over a group's effects
+
+# Stored terms name the rules that made them. Raise this with any change to the nodes or the cubature points.
+RULES_VERSION = 1
+# Odd and even counts err on opposite sides, so neighbours seldom agree by accident. Fewer than five
+# nodes leave an error in Louis' identity that does not shrink as a group grows.
+NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)
+# Outer nodes below this weight change no digit that matters.
+NEGLIGIBLE_WEIGHT = 1e-12
+# Beyond a grid of this size, sampled nodes are as good for less.
+MOST_NODES, SAMPLED_NODES = 4096, (512, 2048, 8192)
+# Sds by which the next finer rule may move the posterior.
+NODE_TOLERANCE = 0.015
+# An error this far under the tolerance suggests that a coarser rule would do.
+NEEDLESSLY_FINE = 1 / 100
+# Below this many rows times nodes, an evaluation's time goes into launching operations.
+FREE_ELEMENTS, MOST_FREE_NODES = 80_000, 20
+# In conditional sds. The step that passes this test is still taken, and quadrature forgives the rest.
+MODE_TOLERANCE, MOST_MODE_STEPS = 0.25, 60
+# How far a group's first Newton step may move a row's predictor: a link's curvature changes wholly within this.
+FIRST_REACH = 3.0
+
+# Cubature over the parameters
+
+# Beyond this many parameters, points on the axes would lie too far out in each; beyond the second, 2d are too many.
+MOST_AXIS_DIMENSIONS, MOST_EXACT_DIMENSIONS = 12, 128
+# Points are drawn in until none changes a scale by more than exp() of this. A few points far out on an
+# exponential would decide everything, and the iteration would not converge.
+WIDEST_LOG_OFFSET = 1.2
+# A sample measures cubature's effect to a fifth or so, which is enough once that effect is under this many sds.
+SMALL_EFFECT, FEWEST_GROUPS_TO_TRUST = 0.08, 400
+# A direction that the prior still holds is curved by its first row, which a sample can miss.
+LEAST_PRIOR_DOMINANCE = 100.0
+# A sample whose curvature is out by more than this factor has missed a column that few rows set.
+LARGEST_SAMPLE_BIAS = 2.0
+# A pass over fewer rows times nodes times points than this costs little more than a sample would.
+CHEAP_ELEMENTS = 500_000
+# Crossed factors' covariances: recentre their quadrature until its moments move by less than this.
+RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
+
+# Floating point
+
+# exp(300) squared still fits in float64, so a wild trial point is merely a very bad one.
+LARGEST_EXPONENT, SMALLEST_EXPONENT = 300.0, -700.0
+# Likewise for a scale, which is squared and inverted.
+LARGEST_LOG_SCALE = 60.0
+# No probability or rate survives exp() of a predictor this large.
+IMPOSSIBLE_PREDICTOR = 700.0
+
+# Speed, from measured crossovers
+
+# In elements of the largest temporary: a block must repay some 200 kernel launches, yet stay in cache.
+BLOCK_ELEMENTS, ACCELERATOR_BLOCK_ELEMENTS = {"cpu": 400_000}, 30_000_000
+# Groups within this ratio of sizes share a block, so that padding wastes an eighth on average.
+SIZE_CLASS_RATIO = 1.25
+# Looking at a value stalls an accelerator's queue, so convergence is checked only this often.
+STEPS_BETWEEN_DEVICE_CHECKS = 4
+SMALL_PRODUCT = 100_000  # elements: the fewest operations win
+FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
+FEW_GROUPS_IN_BLOCK = 32  # but not along so short a last dimension
+FEW_ROWS = 16  # adding them in turn beats forming their products first
+THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
+CROSSED_NODES_AT_ONCE = 32  # each holds a dense matrix over all crossed effects
+
+# Predictions and surprise
+
+# Draws for a prediction, whose limits then carry an error of about a twentieth of an sd; and for a surprise score.
+PREDICTION_DRAWS, SURPRISE_DRAWS = 2000, 256
+# Simulated sets of rows that a group's new rows are compared with.
+REPLICATES = 64
+# Keeps the score finite when nearly every replicate is the same, as for a rare event.
+LEAST_SCORE_SD = 0.5
+# Rows at a time, so that draws times replicates times rows stay in tens of megabytes.
+PREDICTED_ROWS_AT_ONCE, SCORED_ROWS_AT_ONCE = 2000, 64
+# A group's newest rows in a batch say all that a score can.
+MOST_SCORED_ROWS = 256
+# Under a posterior from fewer groups than this, nothing is surprising.
+FEWEST_GROUPS_TO_JUDGE = 10
+
+# Windows and limits
+
+# The clock needs this many groups, so that two broken clocks cannot empty a window; one may lead by this fraction.
+WITNESSES, LEAD = 3, 0.1
+# Making a little more room than needed spares a search for the oldest rows on every batch.
+ROOM_FRACTION = 0.95
+# Sds of expected error that are corrected before rows are dropped, since they cannot be evaluated again.
+FREEZING_ERROR = 0.05
+
+# Condensing long groups
+
+# A group's newest rows stay out of its stand-in, so that a little disorder in time does not undo it.
+LOOSE_ROWS = 6
+# At least this many rows are condensed at a time, to repay the launches.
+LEAST_STRIDE = 16
+# Each deeper stand-in keeps this many times further from a group's ends, and so outlasts that many rebuilds.
+TIER_RATIO, TIERS = 8, 4
+# Devices that report together are condensed in this many turns, which evens out the cost of a tick.
+STAGGER = 4
+# A group that is not growing is condensed only if it is this many times longer than its stand-in would be.
+WORTH_CONDENSING = 12
+# Choosing rows costs the cube of their number. Beyond this it is done only at a limit.
+LARGEST_CACHED_STAND_IN = 300
+# While its rows are kept, a stand-in is rebuilt once it is expected to be this many sds out.
+STAND_IN_TOLERANCE = 0.02
+# A stand-in also matches the rows' information this far to either side, in the predictor or the noise's sds if less.
+PROBE_SHIFT = 0.7
+# Condensed rows leave a window a slice at a time. A slice too many moves a mean by about sqrt(1 / slices) sd.
+WINDOW_SLICES = 128
+# At a limit, a group freezes rather than condenses unless it has this many rows, or has come back this many times.
+SHORTEST_CONDENSED_GROUP, SHORTEST_GROWING_GROUP = 16, 4
+# Stand-ins may hold as many rows as are kept, or this many if that is more.
+LEAST_STAND_IN_ROWS = 1_000_000
+# Up to this length, scanning a group for a record's id is quicker than keeping an index.
+SHORT_GROUP = 32
