@@ -11,7 +11,7 @@ from benchmarks.speed.measure import Row, Setup, alternate, require, timed
 from rvgal_kernels.core.batched import finish, without_autograd
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Factor, Structure
-from rvgal_kernels.families import BernoulliLogit
+from rvgal_kernels.families.binomial import BernoulliLogit
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 
 ROWS, LEVEL = 10, 1
