@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -30,7 +29,7 @@ from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import require_topics
 from rvgal_schemas.records.outputs import Point
-from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, model_from_data, read_rows
+from rvgal_tables import Chunk, DataWarning, Notes, ReadOptions, describe_dropped, model_from_data, read_rows
 from rvgal_tables.options import DEFAULT_OPTIONS
 
 Path = str | os.PathLike[str]
@@ -47,6 +46,7 @@ class Model:
         self._spec = model if isinstance(model, ModelSpec) else load_model(model)
         self._live = LiveModel(self._spec, require_device(device))
         self._histories: dict[str, list[Point]] = {}
+        self._notes = Notes()
         if not self._spec.by:
             self._live.shares_for(["-"], np.zeros(1, np.int64))  # before any rows, the posterior is the prior
 
@@ -79,7 +79,7 @@ class Model:
         With `trace`, a second model takes the first block in steps, to give the report a trajectory.
         """
         fitted = cls(model, device=device)
-        spec, chunks = fitted._spec, fitted._read(data, options)
+        spec, chunks = fitted._spec, fitted._read(data, options, fitted._notes)
         first = join_chunks(list(chunks)) if spec.traits.sequential else next(chunks, None)  # paper needs whole groups
         if first is None:
             raise RvgalError("No complete rows are left to fit. Check the columns named above for missing values.")
@@ -113,9 +113,9 @@ class Model:
     @classmethod
     def load(cls, path: Path, *, device: str = "auto") -> Self:
         """Open a file that `save` wrote."""
-        live, histories, _ = saving.load(path, require_device(device))
+        live, histories, reading = saving.load(path, require_device(device))
         model = cls(live.spec, device=device)
-        model._live, model._histories = live, histories
+        model._live, model._histories, model._notes = live, histories, Notes.from_dict(reading)
         return model
 
     def __repr__(self) -> str:
@@ -127,7 +127,7 @@ class Model:
 
     def save(self, path: Path) -> None:
         """Write everything, the kept rows too, so that a loaded copy goes on as this one would."""
-        saving.save(path, self._live, self._histories, {})
+        saving.save(path, self._live, self._histories, self._notes.to_dict())
 
     def update(self, data: Any, *, id: str | int | None = None, options: ReadOptions = DEFAULT_OPTIONS) -> Self:
         """Add rows and settle. Rows of a known group join it; rows with a known `id`, or row id, replace the old.
@@ -136,8 +136,10 @@ class Model:
         """
         if id is not None and self._spec.row_id:
             raise RvgalError(f"Each row takes its id from the column {self._spec.row_id!r}. Leave out the id.")
-        chunk = join_chunks(list(self._read(data, options)))
+        notes = Notes()
+        chunk = join_chunks(list(self._read(data, options, notes)))
         self._absorb([chunk] if chunk else [], None if id is None else label(id))
+        self._notes.add(notes)
         return self
 
     def forget(self, group: str | int, *, record: str | int | None = None, by: str | int = "") -> Self:
@@ -161,7 +163,7 @@ class Model:
     def summary(self, *, by: str | int = "") -> Summary:
         """The posterior as it stands. Later updates leave the result alone."""
         record = summarise(self._live, self._index(by))
-        return Summary(self._spec, record, self._histories.get(record["by"], ()))
+        return Summary(self._spec, record, self._histories.get(record["by"], ()), self._notes)
 
     def effects(self, *groups: str | int, by: str | int = "") -> list[dict[str, Any]]:
         """Random effects of all kept groups, or of the named ones and those nested in them.
@@ -173,7 +175,7 @@ class Model:
         index, posteriors = self._index(by), self._live.posteriors
         known = answers.held_groups(self._live, index)
         if not groups:
-            return list(answers.group_effects(self._live, index, np.array(list(known.values()), np.int64)))
+            return self._with_outcome(answers.group_effects(self._live, index, np.array([*known.values()], np.int64)))
         wanted = dict.fromkeys(map(label, groups))
         levels = {name for each in posteriors.levels for name in each.values()}
         for group in wanted:
@@ -183,7 +185,7 @@ class Model:
         chosen = np.array([known[group] for group in wanted if group in known], np.int64)
         crossed = {factor.name for factor in self._spec.design.crossed}
         found = answers.group_effects(self._live, index, chosen)
-        return [effect for effect in found if effect["factor"] not in crossed or effect["group"] in wanted]
+        return self._with_outcome(each for each in found if each["factor"] not in crossed or each["group"] in wanted)
 
     def predict(self, data: Any, *, level: float = 0.9, options: ReadOptions = DEFAULT_OPTIONS) -> list[dict[str, Any]]:
         """For each row: `mean` with `mean_lower` and `mean_upper`, and `lower` and `upper` for a new response.
@@ -192,8 +194,9 @@ class Model:
         """
         if not 0 < level < 1:
             raise RvgalError(f"The level must lie between 0 and 1, such as 0.9, not {level}.")
-        found = []
-        for chunk in self._read(data, options, response=False):
+        found, is_file = [], False
+        for chunk in self._read(data, options, Notes(), response=False):
+            is_file = chunk.table.is_file
             names, members = group_names(self._spec, chunk), dict[str, list[int]]()
             for row, name in enumerate(names):
                 members.setdefault(split_name(name)[0], []).append(row)
@@ -202,7 +205,10 @@ class Model:
                 results = answers.predict(self._live, self._index(by), own, chunk.coded.matrix[rows], level)
                 for row, name, result in zip(chunk.positions[rows].tolist(), own, results, strict=True):
                     found.append({"row": row, "group": split_name(name)[1], **result})
-        return sorted(found, key=lambda result: result["row"])
+        named = list(dict.fromkeys(result["group"] for result in found if result["group"]))
+        if len(named) > (not is_file) and not any(result["known_group"] for result in found):
+            self._warn_of_strangers(named)
+        return self._with_outcome(sorted(found, key=lambda result: result["row"]))
 
     def report(self, path: Path, *, by: str | int = "") -> None:
         """Write one self-contained HTML page."""
@@ -214,14 +220,26 @@ class Model:
         index = self._live.posteriors.index
         return index[choose_by(self._spec.name, by, index)]
 
-    def _read(self, data: Any, options: ReadOptions, response: bool = True) -> Iterator[Chunk]:
-        dropped: Counter[str] = Counter()
-        for chunk in read_rows(data, self._spec, options, response=response):
-            dropped.update(chunk.dropped)
-            if chunk.columns.count:
-                yield chunk
-        if dropped:
-            warnings.warn(describe_dropped(dropped), DataWarning, stacklevel=3)
+    def _with_outcome(self, rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+        outcome = self._spec.modelled
+        return [row | {"modelled": outcome} for row in rows] if outcome else list(rows)
+
+    def _warn_of_strangers(self, groups: list[str]) -> None:
+        indices = self._live.posteriors.index.values()
+        known = list(islice((name for index in indices for name in answers.held_groups(self._live, index)), 10_000))
+        if known:
+            warnings.warn(
+                f"The model knows none of these groups, such as {groups[0]!r}, so each is predicted as a new one. "
+                f"Ids are compared as text, and the model's look like {known[0]!r}.{suggest(groups[0], known)}",
+                DataWarning,
+                stacklevel=3,
+            )
+
+    def _read(self, data: Any, options: ReadOptions, notes: Notes, response: bool = True) -> Iterator[Chunk]:
+        chunks = read_rows(data, self._spec, options, response=response, notes=notes)
+        yield from (chunk for chunk in chunks if chunk.columns.count)
+        if notes.dropped:
+            warnings.warn(describe_dropped(notes.dropped), DataWarning, stacklevel=3)
 
     def _absorb(self, chunks: Iterable[Chunk], record_id: str | None = None) -> None:
         late = 0

@@ -1,7 +1,8 @@
 """A posterior at one moment."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from rich.console import Group
@@ -9,10 +10,14 @@ from rich.console import Group
 from rvgal.display import as_text, counted, plain, table, to_precision
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.parameters.dates import PerUnit, date_effects
 from rvgal_model.parameters.natural import to_natural
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.keys import posterior_name
 from rvgal_schemas.records.outputs import Point, Posterior
+
+if TYPE_CHECKING:
+    from rvgal_tables import Notes
 
 
 class Parameter(NamedTuple):
@@ -28,7 +33,15 @@ class Parameter(NamedTuple):
 class Summary(Mapping[str, Parameter]):
     """From `Model.summary` or `read_posterior`. Print it, or index it by a parameter's name."""
 
-    def __init__(self, spec: ModelSpec, record: Posterior, history: Sequence[Point] = ()) -> None:
+    def __init__(
+        self, spec: ModelSpec, record: Posterior, history: Sequence[Point] = (), reading: "Notes | None" = None
+    ) -> None:
+        """`reading` is what the reader did to the rows, if they were read in this process."""
+        if reading:
+            record = record.copy()
+            record["diagnostics"] = [*reading.diagnostics(), *record["diagnostics"]]
+        self.dropped = dict(reading.dropped) if reading else {}
+        self.date_columns = (reading.date_columns if reading else {}) | spec.settings.read.date_columns
         self.spec, self.record, self.history = spec, record, list(history)
         self.model, self.by = record["model"], record["by"]
         self.groups, self.observations, self.settled = record["groups"], record["observations"], record["settled"]
@@ -52,20 +65,49 @@ class Summary(Mapping[str, Parameter]):
 
     def __rich__(self) -> Group:
         counts = f"{counted(self.groups, 'group')}, {counted(self.observations, 'observation')}, {self.state}"
-        rows = [(name, *(to_precision(value, values[1]) for value in values)) for name, *values in self.parameters]
+        rows = [
+            (name, *(to_precision(value, values[1]) for value in values))
+            for name, *values in map(self.shown, self.parameters)
+        ]
         findings = [
             plain(f"Warning: {found['message']}", "yellow") if found["warning"] else plain(found["message"], "dim")
             for found in self.record["diagnostics"]
         ]
         return Group(
             plain(f"{posterior_name(self.model, self.by)}: {counts}", "bold"),
+            *([plain(f"Models the probability that {self.spec.modelled}.")] if self.spec.modelled else []),
             table(("parameter", "mean", "sd", "2.5%", "97.5%"), rows),
+            *(plain(sentence, "dim") for sentence in self.about_dates()),
             *findings,
         )
 
     @property
     def state(self) -> str:
         return "settled" if self.settled else "not settled" if self.spec.traits.keeps_rows else "one pass"
+
+    def shown(self, parameter: Parameter) -> Parameter:
+        """As people see it: a date's effect is per day, or the like, where the JSON's is per second."""
+        per = self._per_unit.get(parameter.name)
+        if per is None or per.is_scaled:
+            return parameter
+        return Parameter(f"{parameter.name} (per {per.unit})", *(per.factor * value for value in parameter[1:]))
+
+    def about_dates(self) -> list[str]:
+        sentences = []
+        for name, per in self._per_unit.items():
+            if per.is_scaled:
+                mean, sd = (per.factor * value for value in (self[name].mean, self[name].sd))
+                size = f"{to_precision(mean, sd)} (sd {to_precision(sd, sd)})"
+                sentences.append(f"{name} is per sd of the dates. Per {per.unit}, it is {size}.")
+            else:
+                sentences.append(
+                    f"Effects of the date {per.column} are shown per {per.unit}. In JSON they are per second."
+                )
+        return list(dict.fromkeys(sentences))
+
+    @cached_property
+    def _per_unit(self) -> dict[str, PerUnit]:
+        return date_effects(self.spec, self.date_columns)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -74,8 +116,10 @@ class Summary(Mapping[str, Parameter]):
             "model": self.model,
             **({"by": self.by} if self.by else {}),
             "method": record["method"],
+            **({"modelled": self.spec.modelled} if self.spec.modelled else {}),
             "groups": self.groups,
             "observations": self.observations,
+            **({"dropped": dict(self.dropped)} if self.dropped else {}),
             "frozen_groups": record["frozen_groups"],
             "condensed_rows": record["details"]["condensed_rows"] if "details" in record else 0,
             "digest": record["digest"],

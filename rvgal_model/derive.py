@@ -16,6 +16,7 @@ from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.expressions import Node, evaluate
 from rvgal_model.formula.terms import Formula, RandomTerm, parse_formula
 from rvgal_model.labels import MAX_NAME_CHARACTERS, join_labels
+from rvgal_model.outcomes import failure_first
 from rvgal_model.priors.defaults import default_prior, rounded
 from rvgal_model.settings import plain, read_settings
 from rvgal_model.spec import ModelSpec, build_model
@@ -164,6 +165,8 @@ def _levels(roles: FormulaColumns, family: str, sample: Columns, given: dict[str
     for name in (*textual, *roles.categorical):
         if name not in levels:
             levels[name] = _sorted_levels(name, sample.labels[name], forced=name in roles.categorical)
+            if name in roles.response and len(levels[name]) == 2:
+                levels[name] = failure_first(levels[name])
     return levels
 
 

@@ -72,6 +72,14 @@ class ModelSpec:
         return self.settings.input
 
     @property
+    def modelled(self) -> str | None:
+        """For a binary response, the outcome whose probability is modelled."""
+        if self.design.coder.response_kind != "binary":
+            return None
+        response = self.design.coder.recipes[0]
+        return " = ".join(response.indicators[0]) if response.indicators else f"{response.name} = 1 (yes, TRUE)"
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the model reads."""
         design, named = self.design, filter(None, (self.by, self.row_id))

@@ -51,12 +51,13 @@ def commented_toml(spec: ModelSpec) -> str:
 
 
 def _model(spec: ModelSpec) -> list[str]:
+    outcome = f"models the probability that {_value(spec.modelled)[1:-1]}" if spec.modelled else ""  # on one line
     lines = [
         "# An rvgal model. The producer and every worker need the same file.",
         _line("format", FORMAT),
         _line("name", spec.name),
         _line("formula", spec.formula),
-        _line("family", spec.family),
+        _line("family", spec.family, outcome),
         _line(
             "link", spec.link, ", ".join(FAMILIES[spec.family].links) if len(FAMILIES[spec.family].links) > 1 else ""
         ),

@@ -1,7 +1,6 @@
 """Rows under the model's column names, checked against the model."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,19 +8,26 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rvgal_model.columns import Columns, Ints
+from rvgal_model.columns import Columns, Floats, Ints
 from rvgal_model.design.matrix import Coded
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.terms import parse_formula
 from rvgal_model.spec import ModelSpec
-from rvgal_tables.formats.files import open_table, rereadable
+from rvgal_tables import scrutiny
+from rvgal_tables.carrying import Carrier
+from rvgal_tables.formats.files import open_tables, rereadable
 from rvgal_tables.formats.header import Wanted
-from rvgal_tables.options import DEFAULT_OPTIONS, ReadOptions
+from rvgal_tables.notes import Notes
+from rvgal_tables.options import DEFAULT_OPTIONS, SKIPS, ReadOptions, options_for
 from rvgal_tables.scratch import FirstPlaces
 from rvgal_tables.table import Block, Table, quoted
-from rvgal_tables.values.labels import read_ids, read_levels, refuse_measurements
+from rvgal_tables.values.dates import unit_for
+from rvgal_tables.values.labels import Labels, read_ids, read_levels, refuse_measurements
 from rvgal_tables.values.numbers import NumberReader
+
+_PLACES_A_TABLE = 2**40
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,9 @@ class Roles:
     binary: tuple[str, ...] = ()
     time: str | None = None  # the time column, if it must be in seconds
     optional: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()  # the ids that name groups or posteriors
+    response: tuple[str, ...] = ()  # empty when the rows are for prediction
 
     def wanted(self) -> Wanted:
         names = dict.fromkeys((*self.numbers, *self.levels, *self.ids))
@@ -62,27 +71,29 @@ class Chunk(Rows):
 
 
 def read_rows(
-    data: Any, spec: ModelSpec, options: ReadOptions = DEFAULT_OPTIONS, *, response: bool = True
+    data: Any,
+    spec: ModelSpec,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    *,
+    response: bool = True,
+    notes: Notes | None = None,
 ) -> Iterator[Chunk]:
-    """Read a path, "-", a frame, an Arrow table, a dict of columns, a list of row dicts or one row dict.
+    """Read a path, "-", a list of paths, a frame, an Arrow table, a dict of columns, or one or more row dicts.
 
     With `response=False` the rows are for prediction: they need no response, time or row id, and a group that is
-    not given is "".
+    not given is "". What the reader does goes into `notes`.
     """
-    roles = _roles(spec, response)
+    roles, given, options = roles_of(spec, response), options, options_for(spec, options)
+    if not response:  # the model file's margins are those of its data files, not of a list of cases to predict
+        options = replace(options, **{name: getattr(given, name) for name in SKIPS})
     with rereadable(data) as source, closing(FirstPlaces()) as row_ids:
-        for rows in complete_rows(open_table(source, roles.wanted(), options), roles, options):
+        tables: list[Table] = []
+        for rows in complete_rows(open_tables(source, roles.wanted(), options, notes or Notes()), roles, options):
             coded = _code(rows, spec, response)
             if response and spec.row_id:
-                _refuse_repeated_ids(rows, spec, spec.row_id, row_ids)
+                tables += [] if tables and tables[-1] is rows.table else [rows.table]
+                _refuse_repeated_ids(rows, spec, spec.row_id, row_ids, tables)
             yield Chunk(rows.columns, rows.positions, rows.dropped, rows.places, rows.table, coded)
-
-
-def describe_dropped(dropped: Mapping[str, int]) -> str:
-    """A sentence about the sum of chunks' `dropped`, or "" if nothing was."""
-    total = sum(dropped.values())
-    counts = ", ".join(f"{count:,} in {column!r}" for column, count in Counter(dropped).most_common() if count)
-    return f"Dropped {total:,} {'row' if total == 1 else 'rows'} with missing values ({counts})." if total else ""
 
 
 def join(pieces: Sequence[Columns]) -> Columns:
@@ -95,54 +106,122 @@ def join(pieces: Sequence[Columns]) -> Columns:
     )
 
 
-def complete_rows(table: Table, roles: Roles, options: ReadOptions) -> Iterator[Rows]:
-    reader = NumberReader(table, roles.numbers, options, binary=roles.binary, time=roles.time)
-    done = 0
-    for block in table.blocks():
-        yield _complete(table, block, roles, reader, options, done)
-        done += len(block.places)
-    if not done and table.is_file:
-        raise RvgalError(f"{table.name} has no rows of data.")
+def complete_rows(tables: Iterable[Table], roles: Roles, options: ReadOptions) -> Iterator[Rows]:
+    """The tables are one input, and share their notes."""
+    reading, table = _Reading(roles, options), None
+    for table in tables:
+        yield from reading.rows(table)
+    if table:
+        reading.finish(table.notes)
 
 
-def _complete(table: Table, block: Block, roles: Roles, reader: NumberReader, options: ReadOptions, done: int) -> Rows:
-    count = len(block.places)
-    labels = {name: read_levels(table, block, name, levels) for name, levels in roles.levels.items()}
-    for name in roles.ids:
-        if name in block.cells and name not in labels:
-            labels[name] = read_ids(table, block, name)
-            if name in roles.sloped_groups and not done:
-                refuse_measurements(table, block, name, labels[name])
-    numbers = {name: reader.read(block, name) for name in roles.numbers if name in block.cells}
-    for name in roles.optional:
-        if name in numbers and np.isnan(numbers[name]).all():
-            del numbers[name]
+class _Reading:
+    """One pass over an input."""
 
-    gaps = [(name, np.isnan(values)) for name, values in numbers.items()]
-    gaps += [
-        (name, gap) for name in labels if name not in roles.optional and (gap := labels[name].missing()) is not None
-    ]
-    gaps = [(name, gap) for name, gap in gaps if gap.any()]
-    if gaps and options.missing == "refuse":
-        name, gap = min(gaps, key=lambda pair: int(pair[1].argmax()))
-        raise RvgalError(
-            f"{table.where(block.places[gap.argmax()])}, column {name!r}: the value is missing. "
-            "Fill it in, or leave such rows out with --missing drop."
+    def __init__(self, roles: Roles, options: ReadOptions) -> None:
+        self._roles, self._options, self._done = roles, options, 0
+        self._carrier = Carrier(options.carry, [options.carry_within] if options.carry_within else roles.groups)
+        self._ids = [scrutiny.Ids(name) for name in dict.fromkeys(roles.groups) if roles.response]
+        self._spans: dict[str, tuple[float, float]] = {}
+
+    def rows(self, table: Table) -> Iterator[Rows]:
+        roles, start = self._roles, self._done
+        reader = NumberReader(
+            table, roles.numbers, self._options, binary=roles.binary, time=roles.time, dates=roles.dates
         )
-    complete, dropped = np.ones(count, dtype=bool), {}
-    for name, gap in gaps:
-        if lost := int((gap & complete).sum()):
-            dropped[name] = lost
-            complete &= ~gap
-    kept = complete if dropped else slice(None)
-    places = block.places[kept]
-    texts = {name: [""] * len(places) for name in roles.ids if name not in labels}
-    texts.update({name: column.texts(kept) for name, column in labels.items()})
-    columns = Columns(len(places), {name: values[kept] for name, values in numbers.items()}, texts)
-    return Rows(columns, np.arange(done, done + count)[kept], dropped, places, table)
+        watched = [scrutiny.Numbers(name) for name in roles.numbers if roles.response]
+        for block in table.blocks():
+            numbers, labels = self._values(table, block, reader)
+            self._carrier.fill(numbers, labels)
+            gaps = self._gaps(table, block, numbers, labels)
+            rows, kept = self._complete(table, block, numbers, labels, gaps)
+            if self._done == start and roles.response:
+                predictors = {name: gap for name, gap in gaps.items() if name not in (*roles.response, *roles.ids)}
+                scrutiny.suggest_carrying(table.notes, predictors, [labels[name] for name in roles.groups])
+            self._done += len(block.places)
+            # A stream's updates of a few rows have no pattern to find, and must stay quick.
+            if self._done >= scrutiny.FEWEST_ROWS or table.is_file:
+                for column in watched:
+                    column.see(numbers[column.name], block.places, kept)
+                for ids in self._ids:
+                    ids.see(labels[ids.name])
+            yield rows
+        if self._done == start:
+            if table.is_file:
+                raise RvgalError(f"{table.name} has no rows of data.")
+            return
+        for ids in self._ids:
+            ids.refuse_summary(table, labels[ids.name], block.places)
+        for column in watched:
+            column.finish(table, reader.holds_dates(column.name))
+
+    def finish(self, notes: Notes) -> None:
+        for ids in self._ids:
+            ids.finish(notes)
+        for name, count in self._carrier.filled.items():
+            if count:
+                notes.record("carried", name, f"Carried {name!r} forward to {count:,} later rows of its groups.")
+        notes.date_columns |= {name: unit_for(high - low) for name, (low, high) in self._spans.items()}
+
+    def _values(self, table: Table, block: Block, reader: NumberReader) -> tuple[dict[str, Floats], dict[str, Labels]]:
+        roles, codes_of = self._roles, self._options.codes_of
+        labels = {name: read_levels(table, block, name, each, codes_of(name)) for name, each in roles.levels.items()}
+        for name in roles.ids:
+            if name in block.cells and name not in labels:
+                labels[name] = read_ids(table, block, name, codes_of(name, is_id=True))
+                if name in roles.sloped_groups and not self._done:
+                    refuse_measurements(table, block, name, labels[name])
+        numbers = {name: reader.read(block, name) for name in roles.numbers if name in block.cells}
+        for name, values in list(numbers.items()):
+            if name in roles.optional and np.isnan(values).all():
+                del numbers[name]
+            elif reader.holds_dates(name) and name not in roles.response:
+                low, high = self._spans.get(name, (np.inf, -np.inf))
+                self._spans[name] = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
+        return numbers, labels
+
+    def _gaps(
+        self, table: Table, block: Block, numbers: Mapping[str, Floats], labels: Mapping[str, Labels]
+    ) -> dict[str, NDArray[np.bool_]]:
+        """The rows that lack a value, for each column that has any."""
+        found: list[tuple[str, NDArray[np.bool_] | None]] = [
+            (name, np.isnan(values)) for name, values in numbers.items()
+        ]
+        found += [(name, each.missing()) for name, each in labels.items() if name not in self._roles.optional]
+        gaps = {name: gap for name, gap in found if gap is not None and gap.any()}
+        if gaps and self._options.missing == "refuse":
+            name = min(gaps, key=lambda name: int(gaps[name].argmax()))
+            raise RvgalError(
+                f"{table.where(block.places[gaps[name].argmax()])}, column {name!r}: the value is missing. "
+                "Fill it in, or leave such rows out with --missing drop."
+            )
+        return gaps
+
+    def _complete(
+        self,
+        table: Table,
+        block: Block,
+        numbers: Mapping[str, Floats],
+        labels: Mapping[str, Labels],
+        gaps: Mapping[str, NDArray[np.bool_]],
+    ) -> tuple[Rows, NDArray[np.bool_]]:
+        count = len(block.places)
+        complete, dropped = np.ones(count, dtype=bool), {}
+        for name, gap in gaps.items():
+            if lost := int((gap & complete).sum()):
+                dropped[name] = lost
+                complete &= ~gap
+        table.notes.rows += count
+        table.notes.dropped.update(dropped)
+        kept = complete if dropped else slice(None)
+        places = block.places[kept]
+        texts = {name: [""] * len(places) for name in self._roles.ids if name not in labels}
+        texts.update({name: column.texts(kept) for name, column in labels.items()})
+        columns = Columns(len(places), {name: values[kept] for name, values in numbers.items()}, texts)
+        return Rows(columns, np.arange(self._done, self._done + count)[kept], dropped, places, table), complete
 
 
-def _roles(spec: ModelSpec, response: bool) -> Roles:
+def roles_of(spec: ModelSpec, response: bool = True) -> Roles:
     design = spec.design
     groups = tuple(dict.fromkeys(name for factor in design.factors for name in factor.columns))
     roles = Roles(
@@ -152,9 +231,11 @@ def _roles(spec: ModelSpec, response: bool) -> Roles:
         sloped_groups=_sloped_groups(spec.formula),
         binary=(design.binary_response,) if design.binary_response else (),
         time=spec.time if spec.window_is_duration else None,
+        dates=tuple(spec.settings.read.date_columns),
+        groups=(*groups, *filter(None, [spec.by])),
     )
     if response:
-        return roles
+        return replace(roles, response=design.response_columns)
     levels = {name: each for name, each in spec.levels.items() if name not in design.response_columns}
     trials = () if design.trials is None else design.coder.recipes[design.trials].inputs
     needed = (*design.predictor_columns, *levels, spec.by)
@@ -188,17 +269,18 @@ def _code(rows: Rows, spec: ModelSpec, response: bool) -> Coded:
     return coded
 
 
-def _refuse_repeated_ids(rows: Rows, spec: ModelSpec, column: str, seen: FirstPlaces) -> None:
+def _refuse_repeated_ids(rows: Rows, spec: ModelSpec, column: str, seen: FirstPlaces, tables: Sequence[Table]) -> None:
     labels = rows.columns.labels
     groups = spec.design.group_labels(rows.columns)
     posteriors = labels[spec.by] if spec.by else [""] * rows.columns.count
     keys = list(map(repr, zip(posteriors, groups, labels[column], strict=True)))
-    if repeat := seen.first_repeat(keys, rows.places.tolist()):
-        row, earlier = repeat
+    if repeat := seen.first_repeat(keys, (rows.places + (len(tables) - 1) * _PLACES_A_TABLE).tolist()):
+        row, (number, place) = repeat[0], divmod(repeat[1], _PLACES_A_TABLE)
+        earlier = f"{rows.table.place} {place}" if tables[number] is rows.table else tables[number].where(place)
         raise rows.table.error(
             rows.places[row],
             column,
             labels[column][row],
-            f"is also the row id on {rows.table.place} {earlier}, in the same group {groups[row]!r}, so one row "
+            f"is also the row id on {earlier}, in the same group {groups[row]!r}, so one row "
             "would replace the other. Give each row of a group its own id, or delete one.",
         )

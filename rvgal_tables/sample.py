@@ -4,29 +4,36 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import chain, compress, tee
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rvgal_model.columns import Columns
 from rvgal_model.derive import derive_model, formula_columns, refuse_reversed
 from rvgal_model.errors import RvgalError
+from rvgal_model.outcomes import failure_first
 from rvgal_model.settings import Settings, read_settings
 from rvgal_model.spec import ModelSpec
-from rvgal_tables.formats.files import open_table, rereadable
+from rvgal_tables.formats.files import Files, open_tables, paths_in, rereadable
 from rvgal_tables.formats.header import Wanted
+from rvgal_tables.kinds import declared_order, tell_kinds
+from rvgal_tables.notes import Notes, describe_dropped
 from rvgal_tables.options import DEFAULT_OPTIONS, DataWarning, ReadOptions
-from rvgal_tables.rows import Roles, Rows, complete_rows, describe_dropped, join
-from rvgal_tables.table import BadCell, Table, distinct, is_absent
-from rvgal_tables.values import spellings
+from rvgal_tables.rows import Roles, Rows, complete_rows, join
+from rvgal_tables.table import Table
 from rvgal_tables.values.labels import level_key
 
 SAMPLE_ROWS = 200_000
 MAX_LEVELS = 1_000
-_ROWS_TO_TELL_KIND = 2_000
+_PACKED = re.compile(r"\.(gz|bz2|xz|zst|lz4)$", re.IGNORECASE)
+
+
+class Sample(NamedTuple):
+    columns: Columns
+    settings: dict[str, Any]  # the given ones, with what the data declare added under `levels` and `read`
 
 
 def model_from_data(
@@ -40,10 +47,11 @@ def model_from_data(
 ) -> ModelSpec:
     """`settings` are those of a model file; None means unset. To read "-" again afterwards, use `rereadable`."""
     settings = {name: value for name, value in settings.items() if value is not None}
-    if isinstance(data, str | os.PathLike) and (stem := re.sub(r"[^\w.-]+", "-", Path(data).stem, flags=re.ASCII)):
-        settings.setdefault("name", stem[:100].strip(".-") or "model")
+    for path in [data.name] if type(data) is Files else paths_in(data)[:1]:
+        if stem := re.sub(r"[^\w.-]+", "-", Path(_PACKED.sub("", os.fspath(path))).stem, flags=re.ASCII):
+            settings.setdefault("name", stem[:100].strip(".-") or "model")
     sample = read_sample(data, formula, family, options, warn_of_dropped=warn_of_dropped, **settings)
-    return derive_model(formula, family, sample, **settings)
+    return derive_model(formula, family, sample.columns, **sample.settings)
 
 
 def read_sample(
@@ -54,93 +62,89 @@ def read_sample(
     *,
     warn_of_dropped: bool = False,
     **settings: Any,
-) -> Columns:
+) -> Sample:
     """Complete rows from all over the data, among them every level of every categorical column."""
-    given = read_settings({**settings, "formula": formula, "family": family})
-    extra = filter(None, (given.by, given.row_id, given.time))
-    names = tuple(dict.fromkeys((*formula_columns(formula).all, *extra)))
+    given, used = read_settings({**settings, "formula": formula, "family": family}), formula_columns(formula)
+    names = tuple(dict.fromkeys((*used.all, *filter(None, (given.by, given.row_id, given.time)))))
+    options, notes = options.over(given.read), Notes()
+    options.check_columns(names, used.response)
     with rereadable(data) as source:
-        table = open_table(source, Wanted(names), options)
-        roles = _infer_roles(table, given)
-        open_levels = [name for name, declared in roles.levels.items() if not declared]
-        sample, counts, dropped = _draw(complete_rows(table, roles, options), open_levels)
+        tables = open_tables(source, Wanted(names), options, notes)
+        table = next(tables)
+        for_kinds, for_rows = tee(chain([table], tables))
+        roles, orders = _infer_roles(table, for_kinds, given, options)
+        del for_kinds  # or it would hold on to every table
+        sample, counts = _draw(complete_rows(for_rows, roles, options), list(orders))
     if not sample.count:
-        raise RvgalError(f"{table.name} has no complete rows. {describe_dropped(dropped)}".strip())
-    if dropped and warn_of_dropped:
-        warnings.warn(describe_dropped(dropped), DataWarning, stacklevel=2)
+        raise RvgalError(f"{table.name} has no complete rows. {describe_dropped(notes.dropped)}".strip())
+    if notes.dropped and warn_of_dropped:
+        warnings.warn(describe_dropped(notes.dropped), DataWarning, stacklevel=2)
     if any("," in label for name in roles.ids for label in sample.labels[name][:100]):  # perhaps decimal commas
         pointed = {name: [label.replace(",", ".") for label in sample.labels[name]] for name in roles.ids}
         refuse_reversed(formula, Columns(sample.count, sample.numbers, {**sample.labels, **pointed}))
-    respelt = {name: _one_spelling(name, sample.labels[name], counts[name]) for name in open_levels}
-    return Columns(sample.count, sample.numbers, {**sample.labels, **respelt})
+    labels = {**sample.labels, **{name: _one_spelling(name, sample.labels[name], counts[name]) for name in orders}}
+
+    levels = {
+        name: _in_order(seen, order, name in roles.binary)
+        for name, order in orders.items()
+        if order is not None and len(seen := set(labels[name])) > 1
+    }
+    read = given.given().get("read", {}) | options.lasting()
+    if dates := notes.date_columns | given.read.date_columns:
+        read["date_columns"] = dates
+    found = {"levels": levels | given.levels, **({"read": read} if read else {})}
+    return Sample(Columns(sample.count, sample.numbers, labels), settings | found)
 
 
-def _infer_roles(table: Table, given: Settings) -> Roles:
+def _infer_roles(
+    first: Table, tables: Iterable[Table], given: Settings, options: ReadOptions
+) -> tuple[Roles, dict[str, list[str] | None]]:
+    """The roles, and each categorical column that the settings give no levels, with the order that the data give."""
     used = formula_columns(given.formula)
     binary = used.response if given.family in ("bernoulli", "binomial") and len(used.response) == 1 else ()
-    open_kinds = [name for name in (*used.either, *binary) if name not in given.levels]
-    categorical = [*used.categorical, *_text_columns(table, open_kinds, binary)]
-    categorical += [name for name in (*used.either, *binary) if name in given.levels]
+    is_duration = isinstance(given.window, str)
+    timed = [given.time] if given.time else []
+    open_kinds = [name for name in (*used.either, *binary) if name not in (*given.levels, *given.read.date_columns)]
+    # A window that is a plain number is in the time column's own units.
+    dated = [
+        name for name in (*used.either, *used.numeric, *timed) if name not in timed or is_duration or not given.window
+    ]
+    kinds = tell_kinds(tables, open_kinds, binary, dated, options)
+    orders = {name: declared_order(first, name) for name in used.categorical if name not in given.levels}
+    orders |= kinds.categorical
+    categorical = [*used.categorical, *orders, *(name for name in (*used.either, *binary) if name in given.levels)]
     numbers = [name for name in (*used.response, *used.either) if name not in categorical]
-    return Roles(
-        numbers=tuple(dict.fromkeys((*numbers, *used.numeric, *filter(None, [given.time])))),
+    roles = Roles(
+        numbers=tuple(dict.fromkeys((*numbers, *used.numeric, *timed))),
         levels={name: given.levels.get(name, ()) for name in categorical},
         ids=(*used.grouping, *filter(None, (given.by, given.row_id))),
         binary=binary,
-        time=given.time if isinstance(given.window, str) else None,
+        time=given.time if is_duration else None,
+        dates=(*kinds.digit_dates, *given.read.date_columns),
+        groups=(*used.grouping, *filter(None, [given.by])),
+        response=used.response,
     )
+    return roles, orders
 
 
-def _text_columns(table: Table, names: Sequence[str], binary: Sequence[str]) -> list[str]:
-    """Those whose first values are mostly words. A stray word among numbers is then an error, not a level."""
-    is_text: dict[str, bool] = {}
-    for block in table.blocks():
-        for name in names:
-            cells = block.cells[name]
-            if isinstance(cells, np.ndarray):
-                is_text.setdefault(name, False)
-            for start in range(0, len(cells), _ROWS_TO_TELL_KIND):
-                if name in is_text:
-                    break
-                values, codes = distinct(cells[start : start + _ROWS_TO_TELL_KIND])
-                words = [_is_word(value, name in binary) for value in values]
-                rows = Counter(words[code] for code in codes.tolist())
-                if name in binary and rows[True]:  # two named outcomes, such as alive and dead, or F and M
-                    outcomes = {
-                        level_key(str(each)) for each, word in zip(values, words, strict=True) if word is not None
-                    }
-                    is_text[name] = len(outcomes) <= 2 and not outcomes & {"0", "1", "yes", "no"}
-                elif rows[True] or rows[False]:
-                    is_text[name] = rows[True] >= rows[False]
-        if len(is_text) == len(set(names)):
-            break
-    return [name for name in names if is_text.get(name)]
+def _in_order(seen: Collection[str], declared: Sequence[str], is_response: bool) -> list[str]:
+    """Levels that never occur are left out, as in lme4. Any without a declared place go by their leading number."""
+    places = {level_key(level): place for place, level in reversed(list(enumerate(declared)))}
+
+    def rank(level: str) -> tuple[float, float, bool, str]:
+        number = re.match(r"[<>=≤≥ ]*(-?\d+(\.\d+)?)", level)
+        return places.get(level_key(level), np.inf), float(number[1]) if number else np.inf, level[0] not in "<≤", level
+
+    levels = sorted(seen, key=rank)
+    return failure_first(levels, declared=bool(declared)) if is_response and len(levels) == 2 else levels
 
 
-def _is_word(value: object, binary: bool) -> bool | None:
-    """None for a missing value."""
-    if not isinstance(value, str):
-        return None if is_absent(value) else False
-    text = spellings.tidy(value)
-    if text in spellings.MISSING:
-        return None
-    truths = (*spellings.TRUTH_WORDS, *spellings.TRUTH_LETTERS) if binary else ("true", "false")
-    if text.casefold() in truths or spellings.decimal_marks(text):
-        return False
-    try:
-        return spellings.parse_date(text, lambda: True) is None
-    except BadCell:  # a date, though not one that can be read yet
-        return False
-
-
-def _draw(blocks: Iterable[Rows], categorical: Sequence[str]) -> tuple[Columns, dict[str, Counter[str]], Counter[str]]:
+def _draw(blocks: Iterable[Rows], categorical: Sequence[str]) -> tuple[Columns, dict[str, Counter[str]]]:
     """Keep the rows with the lowest random tickets. The first row of each level gets one that cannot lose."""
     random = np.random.default_rng(0)
     sample, tickets = Columns(0, {}, {}), np.empty(0)
     counts: dict[str, Counter[str]] = {name: Counter() for name in categorical}
-    dropped: Counter[str] = Counter()
     for rows in blocks:
-        dropped.update(rows.dropped)
         drawn = random.random(rows.columns.count)
         for name, seen in counts.items():
             labels = rows.columns.labels[name]
@@ -159,7 +163,7 @@ def _draw(blocks: Iterable[Rows], categorical: Sequence[str]) -> tuple[Columns, 
             numbers = {name: values[kept] for name, values in sample.numbers.items()}
             texts = {name: list(compress(values, kept.tolist())) for name, values in sample.labels.items()}
             sample, tickets = Columns(int(kept.sum()), numbers, texts), tickets[kept]
-    return sample, counts, dropped
+    return sample, counts
 
 
 def _one_spelling(name: str, labels: Sequence[str], counts: Mapping[str, int]) -> Sequence[str]:

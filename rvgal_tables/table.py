@@ -1,7 +1,7 @@
 """What every format is reduced to: blocks of cells that are not yet interpreted."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rvgal_model.columns import Ints
 from rvgal_model.errors import RvgalError
+from rvgal_tables.notes import Notes
 
 BLOCK_ROWS = 65_536
 
@@ -32,6 +33,10 @@ class Table:
     is_file: bool = True
     semicolons: bool = False
     check_text: Callable[[str], None] | None = None  # raises BadCell if a guessed encoding has garbled the text
+    # Columns that the source declares categorical, each with its levels in order, or none if it gives no order.
+    categories: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # column -> code -> label
+    notes: Notes = field(default_factory=Notes)
 
     def where(self, place: int) -> str:
         return f"{self.name}, {self.place} {place}"
@@ -47,6 +52,10 @@ class BadCell(Exception):
 def quoted(value: object) -> str:
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(values: Sequence[object], most: int = 20) -> str:
+    return ", ".join(map(quoted, values[:most])) + (", ..." if len(values) > most else "")
 
 
 def is_absent(value: object) -> bool:

@@ -17,11 +17,27 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "delimiter": {"metavar": "CHARACTER", "help": "Column separator, if not a comma, semicolon, tab or bar."},
     "decimal": {"type": click.Choice([".", ","]), "help": "Decimal mark, if no number shows it."},
     "dates": {
-        "type": click.Choice(["day-first", "month-first", "seconds", "milliseconds", "spreadsheet"]),
-        "help": "How to read dates like 01/02/2024, or numbers in the time column.",
+        "type": click.Choice(["day-first", "month-first", "year-first", "seconds", "milliseconds", "spreadsheet"]),
+        "help": "How to read dates like 01/02/24, or numbers in the time column.",
     },
     "sheet": {"metavar": "NAME", "help": "Sheet of a workbook, if several have the model's columns."},
+    "member": {"metavar": "PATTERN", "help": "Files of an archive, or key of a JSON document, that hold the rows."},
+    "missing_codes": {
+        "metavar": "[COLUMN=]CODE",
+        "multiple": True,
+        "help": "A value that means missing, such as -999, in one column or in all. May be repeated.",
+    },
+    "carry": {
+        "metavar": "COLUMN",
+        "multiple": True,
+        "help": "Fill this column's gaps from the group's earlier rows, as for a baseline value. May be repeated.",
+    },
+    "carry_within": {"metavar": "COLUMN", "help": "The group for --carry, if the formula has several."},
+    "skip_rows": {"type": int, "metavar": "N", "help": "Lines above the header, if it is not found without."},
+    "skip_after_header": {"type": int, "metavar": "N", "help": "Rows of units or notes under the header."},
+    "skip_footer": {"type": int, "metavar": "N", "help": "Rows of totals or notes at the end."},
 }
+data_argument = click.argument("data", nargs=-1, required=True)
 
 
 def file_options(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,5 +64,6 @@ def file_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
     command: Callable[..., Any] = with_options
     for name, settings in reversed(_OPTIONS.items()):
-        command = click.option(f"--{name}", envvar=f"RVGAL_{name.upper()}", **settings)(command)
+        flag = f"--{name.replace('_', '-')}".replace("codes", "code")
+        command = click.option(flag, name, envvar=f"RVGAL_{name.upper()}", **settings)(command)
     return command

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rvgal.cli.file_options import file_options
+from rvgal.cli.file_options import data_argument, file_options
 from rvgal.cli.model_options import device_option, json_option, method_options, prior_option
 from rvgal.cli.output import check_destination, print_summaries
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("data")
+@data_argument
 @click.option("--model", "model_file", metavar="FILE", help="A model file, as `rvgal init` prints.")
 @click.option("--formula", help="Instead of a model file, as in lme4: 'y ~ x + (1 | group)'.")
 @click.option("--family", help="With --formula: gaussian, bernoulli, binomial, poisson or negative_binomial.")
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 @device_option
 @file_options
 def command(
-    data: str,
+    data: tuple[str, ...],
     model_file: str | None,
     formula: str | None,
     family: str | None,
@@ -43,14 +43,15 @@ def command(
 ) -> None:
     """Fit a model to a file, with no broker.
 
-    DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input.
+    DATA is one or more files (CSV, JSON, Parquet, Excel, SAS, Stata or SPSS, compressed or not), or - for standard
+    input.
     """
     if bool(model_file) == bool(formula or family or link) or bool(formula) != bool(family):
         raise click.UsageError("Give either --model, or --formula and --family.")
     if as_prior and as_json:
         raise click.UsageError("--as-prior prints a model file. Leave out --json.")
-    check_destination(save, data, model_file)
-    check_destination(report, data, model_file, save)
+    check_destination(save, *data, model_file)
+    check_destination(report, *data, model_file, save)
     from rvgal_model.spec import load_model
     from rvgal_tables import model_from_data, rereadable
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvgal.cli.file_options import file_options
+from rvgal.cli.file_options import data_argument, file_options
 
 if TYPE_CHECKING:
     from rvgal_tables import ReadOptions
 
 
 @click.command()
-@click.argument("data")
+@data_argument
 @click.option("--formula", required=True, help="As in lme4: 'y ~ x + (1 | group)'.")
 @click.option("--family", required=True, help="gaussian, bernoulli, binomial, poisson or negative_binomial.")
 @click.option("--link", help="logit, probit or cloglog, for a bernoulli or binomial response.")
@@ -26,10 +26,11 @@ if TYPE_CHECKING:
     help="Keep only rows this recent, as 30d or in the time column's units. Needs --time.",
 )
 @file_options
-def command(data: str, formula: str, family: str, reading: "ReadOptions", **settings: Any) -> None:
+def command(data: tuple[str, ...], formula: str, family: str, reading: "ReadOptions", **settings: Any) -> None:
     """Print a model file, with levels and priors taken from a sample.
 
-    DATA is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input.
+    DATA is one or more files (CSV, JSON, Parquet, Excel, SAS, Stata or SPSS, compressed or not), or - for standard
+    input.
     """
     from rvgal_model.derive import commented_toml
     from rvgal_tables import model_from_data

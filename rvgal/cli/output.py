@@ -1,18 +1,23 @@
 """Printing results as a table or as JSON."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from rvgal import exporting
+from rvgal.cli.model_options import json_option
 from rvgal_model.errors import RvgalError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
     from rvgal import Summary
+
+Emit = Callable[[Sequence[dict[str, Any]], int], None]
 
 
 def to_json(value: Any) -> str:
@@ -54,6 +59,32 @@ def _cell(value: object) -> str:
     if isinstance(value, float):  # in full, so that a response in the millions keeps its last digits
         return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
     return str(value)
+
+
+def output_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --json, --csv and --output, and pass `emit`, which takes the rows and how many columns are text."""
+
+    @wraps(function)
+    def with_emit(*args: Any, as_json: bool, as_csv: bool, output: str | None, **kwargs: Any) -> Any:
+        if as_json + as_csv + bool(output) > 1:
+            raise click.UsageError("Give one of --json, --csv and --output.")
+        if output and Path(output).suffix.lower() not in exporting.ENDINGS:
+            raise click.UsageError(f"--output must end in {', '.join(exporting.ENDINGS)}.")
+        check_destination(output, kwargs["source"], *kwargs.get("data", ()))
+
+        def emit(rows: Sequence[dict[str, Any]], text_columns: int) -> None:
+            if output:
+                exporting.export(output, rows)
+                click.echo(f"Wrote {output}.", err=True)
+            elif as_csv:
+                click.echo(exporting.as_csv(rows).encode(), nl=False)
+            else:
+                print_rows(rows, as_json, text_columns)
+
+        return function(*args, emit=emit, **kwargs)
+
+    command = click.option("-o", "--output", metavar="FILE", help="Write a .csv, .tsv or .parquet file.")(with_emit)
+    return json_option(click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")(command))
 
 
 def print_rows(rows: Sequence[dict[str, Any]], as_json: bool, text_columns: int) -> None:

@@ -28,12 +28,13 @@ def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[d
     )
     pages.filters |= {"figure": figure, "counted": counted}
     draws, record = summary.sample(DRAWS, seed=0), summary.record
+    flagged = {name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]}
     page = pages.get_template("page.html").render(
         summary=summary,
         record=record,
         spec=summary.spec,
         updated=f"{datetime.fromtimestamp(record['updated_at'] / 1000, UTC):%Y-%m-%d %H:%M} UTC",
-        flagged={name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]},
+        flagged={summary.shown(each).name for each in summary.parameters if each.name in flagged},
         findings=words.fixed_effects(summary),
         variation=words.variation(summary),
         scale=words.scale(summary.spec),

@@ -34,7 +34,7 @@ class Pairs(NamedTuple):
 
 
 def forests(summary: Summary) -> list[Forest]:
-    kinds = list(zip(summary.spec.parameters, summary.parameters, strict=True))
+    kinds = list(zip(summary.spec.parameters, map(summary.shown, summary.parameters), strict=True))
 
     def of_kind(*wanted: str) -> list[Parameter]:
         return [parameter for declared, parameter in kinds if declared.kind in wanted]
@@ -71,19 +71,13 @@ def _on_like_scales(title: str, parameters: Sequence[Parameter]) -> list[Forest]
 
 
 def densities(summary: Summary, draws: dict[str, Floats]) -> list[Density]:
-    found, (mean, covariance) = [], summary.gaussian()
-    for index, (declared, parameter) in enumerate(zip(summary.spec.parameters, summary.parameters, strict=True)):
-        values = draws[parameter.name]
+    found = []
+    for stored in summary.parameters:
+        parameter = summary.shown(stored)
+        values = draws[stored.name] * (parameter.sd / stored.sd if stored.sd else 1)
         x = Axis.around(np.quantile(values, [0.001, 0.999]), 0.02)
         grid = np.linspace(x.low, x.high, CURVE_POINTS)
-        if declared.kind == "fixed":
-            heights = np.exp(-(((grid - parameter.mean) / parameter.sd) ** 2) / 2)
-        elif declared.rows == ((index,),):  # log-normal
-            positive = grid.clip(min=values.min())
-            scores = (np.log(positive) - mean[index]) / np.sqrt(covariance[index, index])
-            heights = np.exp(-(scores**2) / 2) / positive * (grid > 0)
-        else:
-            heights = _smoothed(values, grid)
+        heights = _smoothed(values, grid)
         y = Axis(0, 1.06 * heights.max())
         inside = np.r_[parameter.lower, grid[(parameter.lower < grid) & (grid < parameter.upper)], parameter.upper]
         central = line(x, y, np.r_[inside[0], inside, inside[-1]], np.r_[0, np.interp(inside, grid, heights), 0])
@@ -93,7 +87,9 @@ def densities(summary: Summary, draws: dict[str, Floats]) -> list[Density]:
 
 def _smoothed(values: Floats, grid: Floats) -> Floats:
     counts, _ = np.histogram(values, len(grid), (grid[0], grid[-1]))
-    return np.convolve(counts, np.exp(-((np.arange(-9, 10) / 2.5) ** 2) / 2), "same")
+    quartiles = np.ptp(np.quantile(values, [0.25, 0.75])) / (grid[1] - grid[0])
+    width = min(max(quartiles / 6, 0.5), 4)  # in bins; narrow where a long tail has squeezed the bulk
+    return np.convolve(counts, np.exp(-((np.arange(-14, 15) / width) ** 2) / 2), "same")
 
 
 def pairs(draws: dict[str, Floats]) -> Pairs | None:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from rvgal.report.axes import Axis, Tick, line
 from rvgal.summary import Parameter, Summary
 from rvgal_schemas.records.outputs import Point
 
 SHORTEST_MILLISECONDS = 5 * 60_000
+_PARTS: Final = ("mean", "lower", "upper")
 
 
 class Trajectory(NamedTuple):
@@ -39,9 +40,10 @@ def trajectories(summary: Summary) -> Trajectories | None:
         return None
     against, xs, x, ticks = _horizontal(points)
     panels = []
-    for index, parameter in enumerate(summary.parameters):
-        means = [point["mean"][index] for point in points]
-        lows, highs = [point["lower"][index] for point in points], [point["upper"][index] for point in points]
+    for index, stored in enumerate(summary.parameters):
+        parameter = summary.shown(stored)
+        factor = parameter.sd / stored.sd if stored.sd else 1
+        means, lows, highs = ([factor * point[part][index] for point in points] for part in _PARTS)
         # The first bands are nearly the prior's, and would flatten all that follows.
         early = len(points) // 5
         y = Axis.around([*means[early // 2 :], *lows[early:], *highs[early:]])

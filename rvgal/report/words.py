@@ -26,13 +26,17 @@ def scale(spec: ModelSpec) -> str:
 
 
 def fixed_effects(summary: Summary) -> list[Finding]:
+    """The clearest first: those that lie the most sds from zero."""
     spec = summary.spec
     pairs = zip(spec.design.fixed, summary.parameters, strict=False)
     terms = [(spec.design.coder.recipes[index], parameter) for index, parameter in pairs if index != ONE]
-    return [_fixed(spec, recipe, parameter, [other for other, _ in terms]) for recipe, parameter in terms]
+    recipes = [recipe for recipe, _ in terms]
+    terms.sort(key=lambda term: -abs(term[1].mean) / (term[1].sd or math.inf))
+    return [_fixed(summary, recipe, summary.shown(parameter), recipes) for recipe, parameter in terms]
 
 
-def _fixed(spec: ModelSpec, recipe: Recipe, parameter: Parameter, recipes: list[Recipe]) -> Finding:
+def _fixed(summary: Summary, recipe: Recipe, parameter: Parameter, recipes: list[Recipe]) -> Finding:
+    spec = summary.spec
     direction = "higher" if parameter.lower > 0 else "lower" if parameter.upper < 0 else "unclear"
     coefficient = f"{_interval(parameter)} {scale(spec)}"
     if len(recipe.numbers) + len(recipe.indicators) > 1:
@@ -52,6 +56,8 @@ def _fixed(spec: ModelSpec, recipe: Recipe, parameter: Parameter, recipes: list[
     else:
         step = _readable_step(parameter) if spec.link in RATIOS else 1
         size = figure(step, 10 * step)
+        if parameter.name not in summary:  # renamed, since it is shown per day or the like
+            size += f" {summary.date_columns[recipe.inputs[0]]}{'s' * (step != 1)}"
         sentence = f"A rise of {size} in {recipe.name} goes with {_change(spec, parameter, step)}."
     if len(related) > len(alone):
         sentence += " That is where the columns it interacts with are zero, or at their first level."
@@ -80,7 +86,9 @@ def variation(summary: Summary) -> list[Finding]:
     for factor in spec.design.factors:
         for row, column in factor.entries:
             if row == column:
-                found.append(_spread(spec, factor, row, summary[f"sd({factor.terms[row]}|{factor.name})"]))
+                found.append(
+                    _spread(spec, factor, row, summary.shown(summary[f"sd({factor.terms[row]}|{factor.name})"]))
+                )
                 continue
             first, second = factor.terms[column], factor.terms[row]
             parameter = summary[f"cor({first},{second}|{factor.name})"]

@@ -1,42 +1,60 @@
 """CSV and TSV. Arrow splits regular stretches; the csv module takes the rest, so line numbers stay exact."""
 
 import csv
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
-from itertools import chain, islice
+from itertools import chain, islice, pairwise, repeat
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from rvgal_model.errors import RvgalError
+from rvgal_tables.formats import margins
 from rvgal_tables.formats.encoding import TextFile
-from rvgal_tables.formats.header import HEADER_SEARCH_ROWS, Wanted, refuse_totals
+from rvgal_tables.formats.header import HEADER_SEARCH_ROWS, Wanted
+from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import BLOCK_ROWS, Block, Table
 
 BLOCK_CHARACTERS = 1 << 22
-DELIMITERS = ",;\t|"
+FOOT_LINES = 100
+DELIMITERS = ",;\t| "
 
 
-def delimited_table(file: TextFile, wanted: Wanted, delimiter: str | None) -> Table:
+def delimited_table(file: TextFile, wanted: Wanted, options: ReadOptions) -> Table:
+    skipped = options.skip_rows or 0
     with file.open() as stream:
-        head = list(islice(file.lines(stream), HEADER_SEARCH_ROWS))
+        head = list(islice(file.lines(stream), skipped, skipped + HEADER_SEARCH_ROWS + margins.FOOT_ROWS))
     if not any(line.strip() for line in head):
-        raise RvgalError(f"{file.name} is empty. It needs a header and at least one row.")
+        raise RvgalError(
+            f"{file.name} is empty{' below the skipped rows' * bool(skipped)}. It needs a header and at least one row."
+        )
     candidates = [
-        (*_first_row(head[start:], mark), start, mark) for start in range(len(head)) for mark in delimiter or DELIMITERS
+        (*_first_row(head[start:], mark), start, mark)
+        for start in range(min(len(head), HEADER_SEARCH_ROWS))
+        for mark in options.delimiter or DELIMITERS
     ]
-    header, height, start, mark = max(candidates, key=lambda candidate: wanted.score(candidate[0]))
+    header, height, start, mark = max(candidates, key=lambda each: _likelihood(wanted, each[0], each[3]))
     try:
         found = wanted.locate(header, file.name)
     except RvgalError as error:
         hint = " If the file is not UTF-8 or Windows-1252, give --encoding." if file.guessed else ""
         hint += " Give the character between columns with --delimiter." if len(header) == 1 else ""
         raise RvgalError(f"{error}{hint}") from None
-    reader = _Reader(file, mark, start + height, header, found)
-    return Table(file.name, "line", reader.blocks, semicolons=mark == ";", check_text=file.check_text)
+    reader = _Reader(file, mark, skipped + start + height, header, found, options)
+    reader.look_under_header(head[start + height :])
+    margins.tell_of_footer(file.name, options, file.notes)
+    return Table(file.name, "line", reader.blocks, semicolons=mark == ";", check_text=file.check_text, notes=file.notes)
+
+
+def _likelihood(wanted: Wanted, row: Sequence[str], delimiter: str) -> tuple[int, bool, int]:
+    """Spaces separate the columns only if that finds them all, and nothing else does."""
+    names, width = wanted.score(row)
+    is_spaced = delimiter == " "
+    return names if not is_spaced or names >= len(wanted.required) else -1, not is_spaced, width
 
 
 def _first_row(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
@@ -53,26 +71,76 @@ class _Reader:
     header_lines: int
     header: list[str]
     found: dict[str, int]
+    options: ReadOptions
+    headings: int = 0  # filled rows between the header and the data
+
+    def look_under_header(self, lines: Sequence[str]) -> None:
+        """Allow for rows of units, and for R's row names, which have no name in the header."""
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        head: list[tuple[int, list[str]]] = []
+        with suppress(csv.Error):
+            head += ((self.header_lines + reader.line_num, row) for row in reader if "".join(row).strip())
+        head = head[: margins.FOOT_ROWS]
+        self.headings = margins.rows_under_header(head, self.options, self.file.notes, self._where)
+        rows = [row for _, row in head[self.headings :]]
+        if rows and self._have_row_names(rows[: -(self.options.skip_footer or 0) or None] or rows, lines):
+            self.header, self.found = ["", *self.header], {name: index + 1 for name, index in self.found.items()}
+            message = f"{self.file.name}: each row has one more field than the header, so its first was taken"
+            self.file.notes.tell("row_names", self.file.name, f"{message} as a row name, as R writes them.")
+
+    def _have_row_names(self, rows: list[list[str]], lines: Sequence[str]) -> bool:
+        if {len(row) for row in rows} != {len(self.header) + 1} or not any(row[-1].strip() for row in rows):
+            return False
+        if len({row[0] for row in rows}) < max(len(rows), 2):
+            return False
+        if self.delimiter != "," or lines[0].startswith('"'):
+            return True
+        # An unquoted decimal comma also makes one more field: two neighbours that are always whole numbers.
+        whole = [all(re.fullmatch(r"-?\d+", cell) for cell in column) for column in zip(*rows, strict=True)]
+        return whole[0] and not any(left and right for left, right in pairwise(whole))
+
+    def _where(self, line: int) -> str:
+        return f"{self.file.name}, line {line}"
 
     def blocks(self) -> Iterator[Block]:
         with self.file.open() as stream:
             rest = self.file.lines(stream)
-            done = len(list(islice(rest, self.header_lines)))
-            tail: list[tuple[int, str]] = []
-            while lines := _next_lines(rest):
-                block, used = self._split_regular(lines, done) or self._split_any(lines, rest, done)
-                tail += [(place, lines[place - done - 1]) for place in block.places[-2:]]
+            done = sum(1 for _ in islice(rest, self.header_lines))
+            headings = csv.reader(rest, delimiter=self.delimiter, skipinitialspace=True)
+            with suppress(csv.Error):
+                sum(1 for _ in islice((row for row in headings if "".join(row).strip()), self.headings))
+            done += headings.line_num
+            if count := self.options.skip_footer:
+                rest = margins.without_footer(rest, count, lambda line: bool(line.strip(self._padding)))
+            before: list[tuple[int, str]] = []
+            ahead: list[str] = []
+            while lines := _next_lines(chain(_drain(ahead), rest)):
+                # The foot is judged before it is read, since its cells would be refused for lesser causes.
+                before = [*before, *enumerate(lines[-FOOT_LINES:], done + 1 + max(len(lines) - FOOT_LINES, 0))][
+                    -FOOT_LINES:
+                ]
+                ahead += islice(rest, 1)
+                if not ahead:
+                    self._check_foot(before)
+                block, used = self._split_regular(lines, done) or self._split_any(
+                    lines, chain(_drain(ahead), rest), done
+                )
                 done += used
                 if len(block.places):
                     yield block
-        if len(tail) >= 2:
-            previous, last = (_first_row([line], self.delimiter)[0] for _, line in tail[-2:])
-            refuse_totals(previous, last, f"{self.file.name}, line {tail[-1][0]}")
+
+    def _check_foot(self, lines: list[tuple[int, str]]) -> None:
+        filled = [(place, _first_row([line], self.delimiter)[0]) for place, line in lines if line.strip(self._padding)]
+        margins.refuse_summaries(filled[-margins.FOOT_ROWS :], self._where, self.options)
+
+    @property
+    def _padding(self) -> str:
+        return f'{self.delimiter}" \t\n'
 
     def _split_regular(self, lines: list[str], done: int) -> tuple[Block, int] | None:
         """Succeeds when each line is one row of the header's width."""
         text = "".join(lines)
-        if lines[-1].count('"') % 2 or f'{self.delimiter} "' in text:
+        if lines[-1].count('"') % 2 or f'{self.delimiter} "' in text or (self.delimiter == " " and _is_aligned(text)):
             return None
         used = [str(index) for index in self.found.values()] or ["0"]
         try:
@@ -91,9 +159,8 @@ class _Reader:
         if table.num_rows != len(lines):
             return None
         places = np.arange(done + 1, done + 1 + len(lines))
-        padding = f'{self.delimiter}" \t\n'
-        if any(not line.strip(padding) for line in lines):
-            filled = np.array([bool(line.strip(padding)) for line in lines])
+        if not all(map(str.strip, lines, repeat(self._padding))):
+            filled = np.array([bool(line.strip(self._padding)) for line in lines])
             table, places = table.filter(filled), places[filled]
         cells = {name: table[str(index)].combine_chunks() for name, index in self.found.items()}
         return Block(cells, places), len(lines)
@@ -120,7 +187,8 @@ class _Reader:
             if len(row) < named or "".join(row[len(self.header) :]).strip():
                 raise RvgalError(
                     f"{self.file.name}, line {place} has {len(row)} field(s) and the header has {named}. Put quotes "
-                    f"around any value that holds {self.delimiter!r}, and delete lines that are not data."
+                    f"around any value that holds {self.delimiter!r}, and name every column. Delete lines that are not "
+                    "data, or leave them out with --skip-after-header or --skip-footer."
                 )
             rows.append([row[index] for index in self.found.values()])
             places.append(place)
@@ -128,11 +196,20 @@ class _Reader:
         return Block(cells, np.array(places, dtype=np.int64)), reader.line_num
 
 
+def _is_aligned(text: str) -> bool:
+    """Runs of spaces count as one separator, which Arrow cannot do."""
+    return "  " in text or "\n " in text or text.startswith(" ")
+
+
+def _drain(lines: list[str]) -> Iterator[str]:
+    while lines:
+        yield lines.pop()
+
+
 def _next_lines(rest: Iterator[str]) -> list[str]:
-    lines, size = [], 0
-    for line in islice(rest, BLOCK_ROWS):
-        lines.append(line)
-        size += len(line)
-        if size >= BLOCK_CHARACTERS:
-            break
+    lines: list[str] = []
+    size = 0
+    while size < BLOCK_CHARACTERS and (more := list(islice(rest, min(64, BLOCK_ROWS - len(lines))))):
+        lines += more
+        size += sum(map(len, more))
     return lines

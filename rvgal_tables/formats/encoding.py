@@ -2,15 +2,16 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
 from rvgal_model.errors import RvgalError
-from rvgal_tables.options import DataWarning
+from rvgal_tables.notes import Notes
 from rvgal_tables.table import BadCell
 
 SAMPLE_BYTES = 1 << 20
@@ -37,8 +38,8 @@ class TextFile:
     path: Path
     name: str
     encoding: str
+    notes: Notes
     guessed: bool = False  # bytes that are not UTF-8 are taken to be Windows-1252
-    warned: bool = False
 
     @contextmanager
     def open(self) -> Iterator[TextIO]:
@@ -53,10 +54,17 @@ class TextFile:
             ) from None
 
     def lines(self, stream: TextIO) -> Iterator[str]:
-        while line := stream.readline(MAX_LINE_CHARACTERS):
-            if len(line) == MAX_LINE_CHARACTERS:
-                raise RvgalError(f"{self.name} has a line of over {len(line):,} characters. Write one row a line.")
-            yield line
+        unchecked = iter(partial(stream.readline, MAX_LINE_CHARACTERS), "")
+
+        def batches() -> Iterator[list[str]]:  # a step in Python for each line would take a quarter of the time
+            while lines := list(islice(unchecked, 32)):
+                if max(map(len, lines)) == MAX_LINE_CHARACTERS:
+                    raise RvgalError(
+                        f"{self.name} has a line of over {MAX_LINE_CHARACTERS:,} characters. Write one row a line."
+                    )
+                yield lines
+
+        return chain.from_iterable(batches())
 
     def check_text(self, text: str) -> None:
         """A guess matters only where it reaches a value that the model uses."""
@@ -67,35 +75,33 @@ class TextFile:
                 "may be garbled: the file is not UTF-8, and does not say which code page it uses. "
                 "Give it with --encoding (such as cp1250, cp1251, cp1252 or cp932), or save the file as UTF-8."
             )
-        if not self.warned:
-            self.warned = True
-            message = f"{self.name} is not UTF-8, so it was read as Windows-1252. If that is wrong, give --encoding."
-            warnings.warn(message, DataWarning, stacklevel=2)
+        message = f"{self.name} is not UTF-8, so it was read as Windows-1252. If that is wrong, give --encoding."
+        self.notes.tell("encoding", self.name, message)
 
 
-def text_file(path: Path, name: str, encoding: str | None, expected: Sequence[str]) -> TextFile:
+def text_file(path: Path, name: str, encoding: str | None, expected: Sequence[str], notes: Notes) -> TextFile:
     """Go by a byte-order mark, the user, valid UTF-8, then the code page that spells the `expected` words."""
     with path.open("rb") as stream:
         head = stream.read(SAMPLE_BYTES)
     for mark, marked in MARKS:
         if head.startswith(mark):
-            return TextFile(path, name, marked)
+            return TextFile(path, name, marked, notes)
     if encoding is not None:
         is_utf8 = head.startswith(codecs.BOM_UTF8) or codecs.lookup(encoding).name == "utf-8"
-        return TextFile(path, name, "utf-8-sig" if is_utf8 else encoding)
+        return TextFile(path, name, "utf-8-sig" if is_utf8 else encoding, notes)
     for zeros, wide in ((head[1:400:2], "utf-16-le"), (head[0:400:2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2:
-            return TextFile(path, name, wide)
+            return TextFile(path, name, wide, notes)
     foreign = _first_foreign_bytes(path)
     if foreign is None:
-        return TextFile(path, name, "utf-8-sig")
+        return TextFile(path, name, "utf-8-sig", notes)
     telling = [word for word in expected if not word.isascii()]
     if telling and not any(word.encode() in head for word in telling):
         for page in CODE_PAGES:
             text = (head + foreign).decode(page, "replace").casefold()
             if any(word.casefold() in text for word in telling):
-                return TextFile(path, name, page)
-    return TextFile(path, name, "utf-8-sig", guessed=True)
+                return TextFile(path, name, page, notes)
+    return TextFile(path, name, "utf-8-sig", notes, guessed=True)
 
 
 def _first_foreign_bytes(path: Path) -> bytes | None:

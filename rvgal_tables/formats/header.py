@@ -1,20 +1,23 @@
 """Finding the model's columns in a header, and the header in a sheet."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rvgal_model.errors import RvgalError, suggest
-from rvgal_tables.table import quoted
+from rvgal_tables.table import listed
 
 HEADER_SEARCH_ROWS = 100
-TOTALS = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def fold(name: str) -> str:
     """The same text for spellings that differ only in case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("\ufeff", "").split())
+
+
+def _title(cell: str) -> str:
+    """Loggers and NumPy write the header as a comment."""
+    return fold(cell).lstrip("# ") or fold(cell)
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Wanted:
             matches = [index for index, title in enumerate(header) if title.strip() == name] or [
                 index
                 for index, title in enumerate(header)
-                if fold(title) == fold(name) and title.strip() not in self.names
+                if _title(title) == _title(name) and title.strip() not in self.names
             ]
             if len(matches) > 1:
                 raise RvgalError(
@@ -53,23 +56,10 @@ class Wanted:
 
     def absent(self, name: str, header: Sequence[str], source: str) -> RvgalError:
         titles = [title.strip() for title in header if title.strip()]
-        listed = ", ".join(map(quoted, titles[:20])) + (", ..." if len(titles) > 20 else "")
         hint = suggest(name, [title for title in titles if title not in self.names])
-        return RvgalError(f"{source} has no column {name!r}.{hint} Its columns are: {listed or 'none'}.")
+        return RvgalError(f"{source} has no column {name!r}.{hint} Its columns are: {listed(titles) or 'none'}.")
 
     def score(self, row: Sequence[object]) -> tuple[int, int]:
         """How like the header a row is: the wanted names in it, then its width."""
-        titles = [fold(str(cell)) for cell in row]
-        return len({fold(name) for name in self.names}.intersection(titles)), sum(map(bool, titles))
-
-
-def refuse_totals(previous: Sequence[object], last: Sequence[object], where: str) -> None:
-    """A closing row of sums would pass for one more group, with enormous values."""
-    for above, cell in zip(previous, last, strict=False):
-        if text := str(cell).strip():
-            if TOTALS.fullmatch(text) and str(above).strip() != text:
-                raise RvgalError(
-                    f"{where}: the last row starts with {text!r} and looks like a row of totals. "
-                    "Delete it, or move it up if it is data."
-                )
-            return
+        titles = [_title(str(cell)) for cell in row]
+        return len({_title(name) for name in self.names}.intersection(titles)), sum(map(bool, titles))

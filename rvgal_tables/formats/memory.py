@@ -9,14 +9,17 @@ import pyarrow as pa
 
 from rvgal_model.errors import RvgalError
 from rvgal_tables.formats.header import Wanted
+from rvgal_tables.notes import Notes
 from rvgal_tables.table import BLOCK_ROWS, Block, Cells, Table
 
 NAME = "The data"
 
 
-def memory_table(data: Any, wanted: Wanted) -> Table:
+def memory_table(data: Any, wanted: Wanted, notes: Notes) -> Table:
     if isinstance(data, Sequence) and not isinstance(data, bytes):
-        return Table(NAME, "row", lambda: row_blocks(enumerate(data, 1), wanted, NAME, "row"), is_file=False)
+        return Table(
+            NAME, "row", lambda: row_blocks(enumerate(data, 1), wanted, NAME, "row"), is_file=False, notes=notes
+        )
     columns = _columns(data, wanted)
     lengths = {name: len(column) for name, column in columns.items() if _is_column(column)}
     if len(set(lengths.values())) > 1:
@@ -30,7 +33,8 @@ def memory_table(data: Any, wanted: Wanted) -> Table:
             stop = min(start + BLOCK_ROWS, count)
             yield Block({name: column[start:stop] for name, column in cells.items()}, np.arange(start + 1, stop + 1))
 
-    return Table(NAME, "row", blocks, is_file=False)
+    categories = {name: found for name, column in columns.items() if (found := categories_of(column)) is not None}
+    return Table(NAME, "row", blocks, is_file=False, categories=categories, notes=notes)
 
 
 def _columns(data: Any, wanted: Wanted) -> dict[str, Any]:
@@ -44,6 +48,10 @@ def _columns(data: Any, wanted: Wanted) -> dict[str, Any]:
         keys = list(data.columns)
     elif hasattr(data, "get_column"):
         keys = data.columns
+    elif hasattr(data, "collect") and hasattr(data, "collect_schema"):  # a lazy frame
+        return _columns(data.collect(), wanted)
+    elif hasattr(data, "__arrow_c_stream__"):
+        return _columns(pa.table(data), wanted)
     else:
         raise RvgalError(
             f"Cannot read rows from a {type(data).__name__}. Give a path, a pandas or polars DataFrame, "
@@ -56,6 +64,25 @@ def _is_column(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping) and getattr(value, "ndim", 1) > 0
 
 
+def categories_of(column: Any) -> list[Any] | None:
+    """A categorical column's levels in their declared order, an empty list if it has no order, or else None."""
+    dtype = getattr(column, "dtype", None)
+    if (declared := getattr(dtype, "categories", None)) is not None:  # pandas' Categorical, and polars' two kinds
+        return [] if hasattr(column, "to_arrow") and type(dtype).__name__ != "Enum" else _spelt(list(declared))
+    if hasattr(dtype, "pyarrow_dtype"):
+        column = pa.array(column)
+    elif type(dtype).__name__ == "Categorical":
+        return []
+    if isinstance(column, pa.Array | pa.ChunkedArray) and pa.types.is_dictionary(column.type):
+        return [value for chunk in getattr(column, "chunks", [column]) for value in chunk.dictionary.to_pylist()]
+    return None
+
+
+def _spelt(values: list[Any]) -> list[Any]:
+    """The intervals of pandas.cut are labels."""
+    return [str(value) if type(value).__name__ == "Interval" else value for value in values]
+
+
 def as_cells(column: Any, name: str) -> Cells:
     if getattr(column, "ndim", 1) > 1:
         raise RvgalError(f"Column {name!r} has {column.ndim} dimensions. Give one value a row.")
@@ -66,6 +93,8 @@ def as_cells(column: Any, name: str) -> Cells:
         return np.asarray(column)
     if hasattr(column, "to_arrow"):
         column = column.to_arrow()
+    elif type(getattr(dtype, "categories", None)).__name__ == "IntervalIndex":
+        return [None if value != value else str(value) for value in column]
     elif dtype is not None:
         try:
             column = pa.array(column, from_pandas=True)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from decimal import Decimal
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rvgal_model.columns import Ints
 from rvgal_model.labels import MAX_NAME_CHARACTERS
 from rvgal_tables.formats.header import fold
-from rvgal_tables.table import BadCell, Block, Table, convert_each, distinct, is_absent
+from rvgal_tables.table import BadCell, Block, Table, convert_each, distinct, is_absent, quoted
 from rvgal_tables.values.spellings import MISSING, TRUTH_WORDS
 
 FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*")
@@ -29,6 +29,10 @@ class Labels:
     names: list[str]
     codes: Ints
 
+    @classmethod
+    def of(cls, texts: list[str]) -> "Labels":
+        return cls(*distinct(texts))
+
     def missing(self) -> NDArray[np.bool_] | None:
         return np.array([not name for name in self.names])[self.codes] if "" in self.names else None
 
@@ -37,24 +41,37 @@ class Labels:
         return texts
 
 
-def read_ids(table: Table, block: Block, column: str) -> Labels:
+def read_ids(table: Table, block: Block, column: str, missing_codes: Collection[str] = ()) -> Labels:
     cells = block.cells[column]
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iu":
         values, codes = distinct(cells)
-        return Labels(list(map(str, values)), codes)
-    return Labels(*convert_each(table, block, column, partial(_id, check=table.check_text)))
+        names = list(map(str, values))
+    else:
+        names, codes = convert_each(table, block, column, partial(_id, check=table.check_text))
+    if missing_codes:
+        names = ["" if name in missing_codes else name for name in names]
+    return Labels(names, codes)
 
 
-def read_levels(table: Table, block: Block, column: str, levels: Sequence[str]) -> Labels:
+def read_levels(
+    table: Table, block: Block, column: str, levels: Sequence[str], missing_codes: Collection[str] = ()
+) -> Labels:
     """A value that is no declared level is passed on as it is, for the design to refuse."""
-    declared = set(levels)
+    declared, missing = set(levels), set(map(level_key, missing_codes))
+    labels = table.value_labels.get(column, {})
+    if levels and not {*map(level_key, labels.values())} & {*map(level_key, levels)}:
+        labels = {}  # the model file lists the codes
 
     def level(value: object) -> str:
-        text = as_text(value)
+        code = as_text(value)
+        text = labels.get(code, code)
         if text in declared:
             return text
+        if missing and {level_key(code), level_key(text)} & missing:
+            return ""
         matches = [name for name in levels if level_key(name) == level_key(text)]
         if text not in MISSING and len(matches) == 1:
+            table.notes.record("respelt", column, f"In column {column!r}, read {quoted(text)} as {quoted(matches[0])}.")
             return matches[0]
         return _checked(text, table.check_text)
 

@@ -1,9 +1,9 @@
 """Cells to float64, with NaN for a missing value."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cached_property
 from itertools import chain
@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rvgal_model.columns import Floats
+from rvgal_model.outcomes import answer
 from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import (
     BadCell,
@@ -28,9 +29,11 @@ from rvgal_tables.table import (
     to_numpy,
 )
 from rvgal_tables.values import spellings
+from rvgal_tables.values.dates import SECONDS_A_DAY, digit_layouts, from_digits, looks_year_first
+from rvgal_tables.values.labels import as_text
 
 Kind = Literal["missing", "number", "date", "truth"]
-SECONDS_A_DAY = 86_400
+DATES_TO_TELL_ORDER = 60
 SPREADSHEET_1970 = 25_569
 TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -39,25 +42,45 @@ class NumberReader:
     """Reads one table's numeric columns, which share one decimal mark and one order of day and month."""
 
     def __init__(
-        self, table: Table, columns: Sequence[str], options: ReadOptions, *, binary: Sequence[str], time: str | None
+        self,
+        table: Table,
+        columns: Sequence[str],
+        options: ReadOptions,
+        *,
+        binary: Sequence[str],
+        time: str | None,
+        dates: Sequence[str] = (),
     ) -> None:
+        """Numbers in the `time` column, and in the model's `dates`, may be dates in disguise."""
         self._table, self._columns, self._options, self._binary, self._time = table, columns, options, binary, time
+        self._dates = dates
         self._block: Block
         self._holds_dates: dict[str, bool] = {}
-        self._time_to_seconds: Callable[[Floats], Floats] | None = None
+        self._to_seconds: dict[str, Callable[[Floats], Floats]] = {}
+        self._year_first: dict[str, bool] = {}
+
+    def holds_dates(self, column: str) -> bool:
+        return self._holds_dates.get(column, False) or column in self._dates
 
     def read(self, block: Block, column: str) -> Floats:
         self._block = block
-        values, are_dates = self._read_bulk(block.cells[column]) or self._read_each(block, column)
+        codes = self._options.codes_of(column)
+        cells = _without(block.cells[column], codes) if codes else block.cells[column]
+        if column in self._binary and (labels := self._table.value_labels.get(column)):
+            cells = _answers(cells, labels)
+        values, are_dates = self._read_bulk(cells) or self._read_each(Block({column: cells}, block.places), column)
+        if codes:
+            values[np.isin(values, _as_numbers(codes, are_dates))] = np.nan
         if not np.isfinite(values).all():
             self._refuse(column, np.isinf(values), "is not a finite number. Correct it, or leave it empty.")
             if np.isnan(values).all():
                 return values
         if self._holds_dates.setdefault(column, are_dates) != are_dates:
             self._refuse(column, ~np.isnan(values), "is in a column that mixes dates and numbers. Use one kind.")
-        if column == self._time and not are_dates:
-            self._time_to_seconds = self._time_to_seconds or self._time_scale(column, values)
-            return self._time_to_seconds(values)
+        if (column == self._time or column in self._dates) and not are_dates and len(values):
+            if column not in self._to_seconds:
+                self._to_seconds[column] = self._time_scale(column, values)
+            return self._to_seconds[column](values)
         return values
 
     def _refuse(self, column: str, bad: np.ndarray, complaint: str) -> None:
@@ -134,15 +157,20 @@ class NumberReader:
             return spellings.TRUTH_LETTERS[word], "truth"
         if (number := spellings.parse_number(text, lambda: self._decimal)) is not None:
             return number, "number"
-        if (moment := spellings.parse_date(text, lambda: self._day_first)) is not None:
+        moment = spellings.parse_date(text, lambda: self._day_first, lambda: self._is_year_first(column))
+        if moment is not None:
             return moment, "date"
+        if column in self._binary and (meaning := answer(text)) is not None:
+            return meaning, "truth"
         if column in self._binary:
             raise BadCell("is not a binary response. Write 0 or 1, yes or no, or TRUE or FALSE.")
-        if column == self._time or self._holds_dates.get(column):
+        if column == self._time or self.holds_dates(column):
             raise BadCell("is not a date. Write it like 2024-01-31 or 2024-01-31T14:30:00Z.")
+        if unit := spellings.unit_of(text):
+            raise BadCell(f"is not a number, since it has the unit {unit!r}. Remove the unit.")
         raise BadCell(
-            "is not a number. Write one like -1234.5, leave it empty if it is missing, or delete the row if it is "
-            "not data. A column of categories needs [levels] in the model file, or factor() in --formula."
+            "is not a number. Write one like -1234.5, declare it with --missing-code if it is missing, or delete the "
+            "row if it is not data. A column of categories needs [levels] in the model file, or factor() in --formula."
         )
 
     def _texts(self) -> Iterator[str]:
@@ -176,33 +204,88 @@ class NumberReader:
             return self._options.dates == "day-first"
         return next((order for order in map(spellings.day_first_evidence, self._texts()) if order is not None), None)
 
+    def _is_year_first(self, column: str) -> bool:
+        if self._options.dates in ("day-first", "month-first", "year-first"):
+            return self._options.dates == "year-first"
+        if column not in self._year_first:
+            self._year_first[column] = looks_year_first(self._short_dates(column))
+        if self._year_first[column]:
+            raise BadCell(
+                "could have the year first, as the column's other dates suggest, or last. "
+                "Give --dates year-first, --dates day-first or --dates month-first."
+            )
+        return False
+
+    def _short_dates(self, column: str) -> set[tuple[int, int, int]]:
+        found: set[tuple[int, int, int] | None] = set()
+        for block in chain([self._block], self._table.blocks()):
+            cells = block.cells.get(column, [])
+            days = pc.utf8_slice_codeunits(pc.utf8_ltrim_whitespace(cells), 0, 10) if is_text(cells) else cells
+            found.update(spellings.short_date(day.strip()) for day in distinct(days)[0] if isinstance(day, str))
+            if len(found) > DATES_TO_TELL_ORDER:
+                break
+        return {numbers for numbers in found if numbers}
+
     def _time_scale(self, column: str, values: Floats) -> Callable[[Floats], Floats]:
-        """Numbers in the time column are seconds, but a file's may be dates in disguise."""
+        """Numbers in a column of times are seconds, but a file's may be dates in disguise."""
         known = ~np.isnan(values)
         low, high = values[known].min(), values[known].max()
+        layouts = digit_layouts(values) if column in self._dates and self._options.dates != "seconds" else []
+        if layouts:
+            layout = (
+                "year-first" if "year-first" in layouts else layouts[0] if len(layouts) == 1 else self._options.dates
+            )
+            if layout not in layouts:
+                self._refuse(column, known, "could be day first or month first. Give --dates day-first or month-first.")
+            return lambda digits: self._compact_dates(column, digits, str(layout))
         if self._options.dates == "spreadsheet":
             return lambda days: np.round((days - SPREADSHEET_1970) * SECONDS_A_DAY, 3)
         if self._options.dates == "milliseconds":
             return lambda ticks: ticks / 1000
         if self._table.is_file and self._options.dates != "seconds":
             if low >= 19_000_101 and high <= 21_001_231:
-                return lambda digits: self._compact_dates(column, digits)
+                return lambda digits: self._compact_dates(column, digits, "year-first")
             if low >= 30_000 and high <= 60_000:
                 self._refuse(column, known, "may be a spreadsheet's date. Give --dates spreadsheet or --dates seconds.")
             if low >= 5e11 and high <= 5e12:
                 self._refuse(column, known, "may be in milliseconds. Give --dates milliseconds or --dates seconds.")
         return lambda moments: moments
 
-    def _compact_dates(self, column: str, digits: Floats) -> Floats:
-        moments = digits.copy()
-        for value in np.unique(digits[~np.isnan(digits)]):
-            try:
-                moments[digits == value] = spellings.seconds(datetime.strptime(f"{value:.12g}", "%Y%m%d"))
-            except ValueError:
-                self._refuse(
-                    column, digits == value, "is not a date like 20240131. Correct it, or give --dates seconds."
-                )
+    def _compact_dates(self, column: str, digits: Floats, layout: str) -> Floats:
+        moments = from_digits(digits, layout)
+        complaint = "is not a date, as the column's other numbers are. Correct it, or give --dates seconds."
+        self._refuse(column, np.isnan(moments) & ~np.isnan(digits), complaint)
         return moments
+
+
+def _without(cells: Cells, codes: Collection[str]) -> Cells:
+    """Text that is a missing code becomes a missing value."""
+    if is_text(cells):
+        coded = pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(list(codes), cells.type))
+        return pc.if_else(coded, pa.nulls(len(cells), cells.type), cells)
+    if isinstance(cells, list):
+        return [None if isinstance(cell, str) and cell.strip() in codes else cell for cell in cells]
+    return cells
+
+
+def _as_numbers(codes: Collection[str], are_dates: bool) -> list[float]:
+    """So that the code -999 covers -999.0 too, and 1900-01-01 that date in any spelling."""
+    numbers = []
+    for code in codes:
+        with suppress(BadCell):
+            if are_dates:
+                numbers.append(spellings.parse_date(code, lambda: None))
+            else:
+                numbers.append(spellings.parse_number(code.replace(",", "."), lambda: "."))
+    return [number for number in numbers if number is not None]
+
+
+def _answers(cells: Cells, labels: Mapping[str, str]) -> Cells:
+    """Under value labels such as 1 for yes and 2 for no, the labels count and not the codes."""
+    meanings = {code: answer(label) for code, label in labels.items() if answer(label) is not None}
+    if set(meanings.values()) != {0.0, 1.0}:
+        return cells
+    return [meanings.get(as_text(cell), cell) for cell in cells]
 
 
 def _floats(cells: Cells) -> Floats:

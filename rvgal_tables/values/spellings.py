@@ -9,6 +9,7 @@ from datetime import UTC, date, datetime
 from dateutil import parser
 
 from rvgal_tables.table import BadCell
+from rvgal_tables.values.dates import full_year
 
 MISSING = frozenset({"", "NA", ".", "null", "NULL", "N/A", "n/a", "NaN", "#N/A", "<NA>"})
 MISSING_NUMBERS = frozenset({"none", "nat", *(word.casefold() for word in MISSING)})
@@ -24,7 +25,18 @@ NUMBER = {
 }
 DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?![\d.:])", re.ASCII)
 YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}(?!\d)", re.ASCII)
-MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAME = re.compile(rf"(?<![a-z])({'|'.join(MONTHS)})", re.IGNORECASE)
+# 24-01-04 or 24-Jan-04, where either end could be the year.
+SHORT_DATE = re.compile(
+    rf"(\d\d)([-/. ]?)((?<=[-/.])\d\d?|{'|'.join(MONTHS)})\2(\d\d?)(?![\d.]|:\d\d(:\d\d)?$)", re.I | re.A
+)
+SAS_DATETIME = re.compile(r"(\d\d?[a-z]{3}(?:\d\d){1,2}):(?=\d)", re.IGNORECASE)
+EAST_ASIAN_DATE = re.compile(r"(\d{4})(?:[年년]|\. ) ?(\d\d?)[月월.] ?(\d\d?)[日일.]?")
+BASIC_DATETIME = re.compile(r"(?:19|20)\d{6}[T _]\d\d:?\d\d")
+WITH_UNIT = re.compile(
+    r"[<>~≤≥]? ?[+-]?([$€£¥₹]|[A-Z]{3} )? ?[+-]?[.,]?\d[\d.,' ]*(?<! ) ?((?:[^\W\d]|[%‰°$€£¥/'\"])(?!.*\d{4}).{0,19})?"
+)
 
 
 def tidy(text: str) -> str:
@@ -69,8 +81,42 @@ def day_first_evidence(text: str) -> bool | None:
     return None
 
 
-def parse_date(text: str, day_first: Callable[[], bool | None]) -> float | None:
-    """Seconds since 1970, or None if it is not a date. With no zone, a time is UTC."""
+def is_word(text: str) -> bool:
+    """Neither a number nor a date."""
+    if decimal_marks(text):
+        return False
+    try:
+        return parse_date(text, lambda: True) is None and parse_date(text, lambda: True, lambda: True) is None
+    except BadCell:  # a date, though not one that can be read yet
+        return False
+
+
+def unit_of(text: str) -> str | None:
+    """The unit, currency or percent sign, if `text` is a number with one."""
+    match = WITH_UNIT.fullmatch(text)
+    return (match[1] or match[2] or "").strip() or None if match else None
+
+
+def short_date(text: str) -> tuple[int, int, int] | None:
+    """The three numbers of a date like 24-01-04."""
+    if not (match := SHORT_DATE.match(SAS_DATETIME.sub(r"\1 ", text, 1))):
+        return None
+    return int(match[1]), int(match[3]) if match[3].isdigit() else MONTHS.index(match[3].lower()) + 1, int(match[4])
+
+
+def parse_date(
+    text: str, day_first: Callable[[], bool | None], year_first: Callable[[], bool] = lambda: False
+) -> float | None:
+    """Seconds since 1970, or None if it is not a date. With no zone, a time is UTC.
+
+    The two functions give the file's order, and are asked only when it matters.
+    """
+    if not text.isascii() or ". " in text:
+        text = EAST_ASIAN_DATE.sub(r"\1-\2-\3 ", text, 1).strip()
+    if match := SAS_DATETIME.match(text):
+        text = f"{match[1]} {text[match.end() :]}"
+    if (match := SHORT_DATE.match(text)) and year_first() and (numbers := short_date(text)):
+        text = f"{full_year(numbers[0])}-{numbers[1]:02}-{numbers[2]:02}{text[match.end() :]}"
     if match := DAY_AND_MONTH.match(text):
         order = day_first()
         if order is None and match[2] != "." and int(match[1]) != int(match[3]):
@@ -79,11 +125,11 @@ def parse_date(text: str, day_first: Callable[[], bool | None]) -> float | None:
                 "Give --dates day-first or --dates month-first."
             )
         day, month = (match[3], match[1]) if order is False else (match[1], match[3])
-        year = match[4] if len(match[4]) == 4 else ("19" if match[4] >= "69" else "20") + match[4]
+        year = match[4] if len(match[4]) == 4 else full_year(int(match[4]))
         if int(month) > 12:
             raise BadCell(f"has no month {month}. Write every date in one order, or as year-month-day.")
         text = f"{year}-{month:0>2}-{day:0>2}{text[match.end() :]}"
-    elif not YEAR_FIRST.match(text) and not MONTH_NAME.search(text):
+    elif not YEAR_FIRST.match(text) and not MONTH_NAME.search(text) and not BASIC_DATETIME.match(text):
         return None
     with suppress(ValueError):
         return seconds(datetime.fromisoformat(text))

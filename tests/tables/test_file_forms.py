@@ -12,6 +12,8 @@ from rvgal_model.errors import RvgalError
 from rvgal_tables import DataWarning, ReadOptions, read_rows
 from tests.support.producing import model, read_all
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*count as different groups")
+
 SPEC = model(
     "ok ~ dose + arm + (1 | patient)", "bernoulli", levels={"arm": ["placebo", "Drug"]}, time="when", window="30d"
 )

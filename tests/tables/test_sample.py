@@ -21,7 +21,7 @@ from tests.support.producing import read_all
     ],
 )
 def test_a_predictors_kind(values, is_number):
-    sample = read_sample({"x": values, "g": "a", "y": 1}, "y ~ x + (1 | g)", "gaussian")
+    sample = read_sample({"x": values, "g": "a", "y": 1}, "y ~ x + (1 | g)", "gaussian").columns
     assert ("x" in sample.numbers, "x" in sample.labels) == (is_number, not is_number)
 
 

@@ -1,0 +1,166 @@
+"""Values that can be read, but are probably not what they seem. These checks need a whole input."""
+
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvgal_model.columns import Floats, Ints
+from rvgal_tables.formats.margins import FOOT_ROWS, SUMMARY, summary_row
+from rvgal_tables.notes import Notes
+from rvgal_tables.table import Table, quoted
+from rvgal_tables.values.dates import digit_layouts
+from rvgal_tables.values.labels import Labels
+
+FEWEST_ROWS = 10
+MOST_IDS = 200_000
+EXTREMES = 24  # distinct values kept at each end of a column
+MOST_CODES = 4  # at one end
+# -999, 9999, -99.9, 888, 998, -7777, and what loggers and 16-bit registers write.
+_CODE = re.compile(r"-9|-?(9{1,9}(\.9+|[78])|9{2,9}|8{2,9}|7{2,9})|-[67]999|-?3276[78]|65535|-127|-?214748364[78]")
+_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$", re.MULTILINE)
+
+
+class Numbers:
+    """Watches one numeric column of one table."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._total, self._count = name, 0.0, 0
+        self._values, self._counts = np.empty(0), np.empty(0)
+        self._foot = np.empty((3, 0))  # values, places, and whether each row was kept
+        self._are_digits = False
+
+    def see(self, values: Floats, places: Ints, kept: NDArray[np.bool_]) -> None:
+        foot = np.array([np.nan_to_num(values[-FOOT_ROWS:]), places[-FOOT_ROWS:], kept[-FOOT_ROWS:]])
+        self._foot = np.concatenate([self._foot, foot], axis=1)[:, -FOOT_ROWS:]
+        self._total += float(np.nansum(values))
+        self._are_digits |= not self._count and bool(digit_layouts(values, 3))
+        self._count += len(values)
+        if len(self._values) == 2 * EXTREMES:
+            kept = kept & ((values <= self._values[EXTREMES - 1]) | (values >= self._values[EXTREMES]))
+        new, counts = np.unique(values[kept & ~np.isnan(values)], return_counts=True)
+        merged, member = np.unique(np.r_[self._values, _ends(new)], return_inverse=True)
+        self._values, self._counts = _ends(merged), _ends(np.bincount(member, np.r_[self._counts, _ends(counts)]))
+
+    def finish(self, table: Table, are_dates: bool) -> None:
+        if len(self._values) < 3:
+            return
+        self._refuse_sum(table)
+        subject = f"{table.name} {self.name}"
+        if self._are_digits and not are_dates:
+            table.notes.warn(
+                "date_as_number",
+                subject,
+                f"{table.name}: column {self.name!r} looks like dates, such as {self._values[0]:.0f}, but the model "
+                "takes it as numbers. Run `rvgal init` on this file, or write the dates like 2024-01-31.",
+            )
+        elif far := [*_far_off(self._values, self._counts, 1), *_far_off(self._values, self._counts, -1)]:
+            spelt = [_spell(self._values[index], are_dates) for index in far]
+            found = " and ".join(
+                f"{text} in {self._counts[index]:,.0f} row{'s' if self._counts[index] > 1 else ''}"
+                for text, index in zip(spelt, far, strict=True)
+            )
+            options = " ".join(f"--missing-code {shlex.quote(f'{self.name}={text}')}" for text in spelt)
+            table.notes.warn(
+                "far_value",
+                subject,
+                f"{table.name}: column {self.name!r} has {found}, far from its other values. If that stands for a "
+                f"missing value, give {options}.",
+            )
+
+    def _refuse_sum(self, table: Table) -> None:
+        """This finds a row of totals whatever it is called."""
+        values, places, kept = self._foot
+        row, largest = int(values.argmax()), self._values[-1]
+        above = self._total - values[row:].sum()
+        stands_out = kept[row] and values[row] == largest > 3 * self._values[-2] > 0
+        if stands_out and self._count - len(values) + row >= FEWEST_ROWS and abs(largest - above) < 1e-3 * largest:
+            where = f"{table.where(int(places[row]))}, column {self.name!r}"
+            raise summary_row(f"{where}: {largest:g} is the sum of the values above it, so the row")
+
+
+def _ends(ordered: np.ndarray) -> np.ndarray:
+    return np.r_[ordered[:EXTREMES], ordered[-EXTREMES:]] if len(ordered) > 2 * EXTREMES else ordered
+
+
+def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
+    """The positions of the values at the low end (`side` 1), or the high one (-1), that seem to be codes."""
+    order = np.arange(len(values))[::side]
+    is_code = [bool(_CODE.fullmatch(f"{value:.10g}")) for value in values[order]]
+    opposite = 0  # codes at the other end must not widen the range of the rest
+    while opposite < min(MOST_CODES, len(order) - 3) and is_code[-1 - opposite]:
+        opposite += 1
+    for size in range(min(MOST_CODES, len(order) - 2 - opposite), 0, -1):
+        ends, rest = order[:size], values[order[size : len(order) - opposite]]
+        gap, spread, repeated = abs(values[ends[-1]] - rest[0]), np.ptp(rest), (counts[ends] > 1).all()
+        if all(is_code[:size]):
+            below_a_positive_scale = values[ends].max() < 0 <= rest.min()
+            if gap > spread * (0.5 if repeated else 3) or (repeated and below_a_positive_scale):
+                return list(ends)
+        elif repeated and len(rest) >= EXTREMES and gap > 5 * spread:
+            return list(ends)
+    return []
+
+
+def _spell(value: float, is_date: bool) -> str:
+    if is_date and -6e10 < value < 2.535e11:
+        return datetime.fromtimestamp(value, UTC).date().isoformat()
+    return f"{value:.12g}"
+
+
+class Ids:
+    """Watches one grouping column, over all the tables of an input."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._seen, self._by_key = name, set[str](), dict[str, str]()
+        self._alike: list[tuple[str, str]] = []
+        self._summaries: list[str] = []
+
+    def see(self, labels: Labels) -> None:
+        if len(self._seen) > MOST_IDS:
+            return
+        new = [name for name in labels.names if name not in self._seen and "\n" not in name]
+        self._seen.update(new)
+        keys = _PADDING.sub("", "\n".join(new).casefold()).split("\n")
+        firsts = map(self._by_key.setdefault, keys, new)
+        self._alike += [pair for pair in zip(firsts, new, strict=True) if pair[0] != pair[1]]
+        self._summaries += [name for name in new if not name[-1:].isdigit() and SUMMARY.fullmatch(name)]
+
+    def refuse_summary(self, table: Table, labels: Labels, places: Ints) -> None:
+        """`labels` are a table's last block."""
+        for name in self._summaries if len(places) >= FEWEST_ROWS else ():
+            rows = np.flatnonzero(labels.codes == (labels.names.index(name) if name in labels.names else -1))
+            if len(rows) == 1 and rows[0] >= len(places) - 3:
+                where = f"{table.where(places[rows[0]])}, column {self.name!r}"
+                raise summary_row(f"{where}: the group is called {name!r}, so the row")
+
+    def finish(self, notes: Notes) -> None:
+        if self._alike:
+            first, second = map(quoted, self._alike[0])
+            others = f" (one of {len(self._alike):,} such pairs)" if len(self._alike) > 1 else ""
+            notes.warn(
+                "ids_alike",
+                self.name,
+                f"In column {self.name!r}, {first} and {second} count as different groups{others}. Ids are compared as "
+                "text: if they mean the same, spell them alike.",
+            )
+        if self._summaries:
+            notes.warn(
+                "summary_group",
+                self.name,
+                f"In column {self.name!r}, {quoted(self._summaries[0])} counts as a group. If its rows are totals or "
+                "other summaries, delete them.",
+            )
+
+
+def suggest_carrying(notes: Notes, gaps: Mapping[str, NDArray[np.bool_]], groups: Sequence[Labels]) -> None:
+    """Say so if a predictor is mostly given on each group's first row alone."""
+    for name, gap in gaps.items():
+        if groups and gap.mean() > 0.25:
+            _, firsts = np.unique(np.array([each.codes for each in groups]), axis=1, return_index=True)
+            if gap[firsts].mean() < 0.2 and np.delete(gap, firsts).mean() > 0.8:
+                message = f"Column {name!r} is given on each group's first row, and mostly empty on its later rows."
+                notes.tell("baseline_only", name, f"{message} To use that value for them, give --carry {name}.")

@@ -1,0 +1,84 @@
+"""Dates that can be told only from a whole column: those written as one number, and those with the year first."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+
+from rvgal_model.columns import Floats
+from rvgal_model.settings import DateUnit
+
+SECONDS_A_DAY = 86_400
+LAYOUTS = ("year-first", "day-first", "month-first")
+_MOSTLY = 0.9
+
+
+def from_digits(digits: Floats, layout: str) -> Floats:
+    """Seconds since 1970 for numbers like 20240131, 20240131143000 or 31012024, and NaN for any other."""
+    usable = (digits == np.rint(digits)) & (digits > 0) & (digits < 1e14)
+    whole = np.where(usable, digits, 0).astype(np.int64)
+    if layout == "year-first":
+        whole *= np.where(whole < 10**8, 10**6, np.where(whole < 10**12, 100, 1))
+        year, month, day, clock = whole // 10**10, whole // 10**8 % 100, whole // 10**6 % 100, whole % 10**6
+    else:
+        day, month, year, clock = whole // 10**6, whole // 10**4 % 100, whole % 10**4, 0 * whole
+        day, month = (day, month) if layout == "day-first" else (month, day)
+    hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    first, following = ((months + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
+    valid = (year >= 1900) & (year <= 2100) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
+    valid &= (hour < 24) & (minute < 60) & (second < 60)
+    return np.where(valid, (first + day - 1.0) * SECONDS_A_DAY + hour * 3600 + minute * 60 + second, np.nan)
+
+
+def digit_layouts(values: Floats, least_distinct: int = 1) -> list[str]:
+    """The layouts under which most of these numbers are dates, if nearly all are."""
+    values = values[~np.isnan(values)]
+    if not values.size or np.mean(values[:100] > 1e6) < 0.5:
+        return []
+    values, counts = np.unique(values, return_counts=True)
+    valid = {layout: counts[~np.isnan(from_digits(values, layout))] for layout in LAYOUTS}
+    most = max(each.sum() for each in valid.values())
+    enough = most >= _MOSTLY * counts.sum()
+    return [name for name, each in valid.items() if enough and each.sum() == most and len(each) >= least_distinct]
+
+
+def looks_year_first(triples: Collection[tuple[int, int, int]]) -> bool:
+    """Whether dates like 24-01-04, each given as its three numbers, make more sense with the year first.
+
+    Days vary more than years do, and the right reading spreads a study's dates more evenly.
+    """
+    by_year, by_day = _ordinals(triples), _ordinals([triple[::-1] for triple in triples])
+    if len(by_year) < max(len(by_day), 2):
+        return False
+    if len(by_year) > len(by_day):
+        return True
+    first, _, last = np.ptp(np.array(list(triples)), axis=0)
+    if last > first:
+        return bool(last >= first + 10 or _evenness(by_year) >= 0.9 * _evenness(by_day))
+    starts_of_months = {triple[2] for triple in triples} == {1}
+    return starts_of_months and _evenness(by_year) > 3 * _evenness(by_day)
+
+
+def _ordinals(triples: Collection[tuple[int, ...]]) -> list[int]:
+    days = []
+    for year, month, day in triples:
+        with suppress(ValueError):
+            days.append(date(full_year(year), month, day).toordinal())
+    return sorted(days)
+
+
+def _evenness(days: list[int]) -> float:
+    gaps = np.diff(days)
+    return float(np.median(gaps) / gaps.mean())
+
+
+def full_year(two_digits: int) -> int:
+    return two_digits + (1900 if two_digits >= 69 else 2000)
+
+
+def unit_for(span: float) -> DateUnit:
+    """What to show an effect per, for dates that span this many seconds."""
+    days = span / SECONDS_A_DAY
+    return "year" if days > 730 else "hour" if 0 < days < 1 else "day"
