@@ -142,6 +142,9 @@ class Settings(_Table):
     family: str
     link: str | None = None
     method: str = "adaptive"
+    censored: _Name | None = None
+    weights: _Name | None = None
+    dispersion: str | None = None
     unit: str | None = None
     by: _Name | None = None
     row_id: _Name | None = None

@@ -240,6 +240,8 @@ def _check_combination(settings: Settings, design: Design, link: str) -> None:
 
 
 def _check_columns(spec: ModelSpec) -> None:
+    if spec.input and spec.settings.read.carry:
+        raise RvgalError("read.carry needs the rows of a file, in order. An input topic's messages must be complete.")
     for name in spec.input.columns if spec.input else ():
         if name not in spec.columns:
             raise RvgalError(

@@ -17,8 +17,14 @@ from rvgal.writing import replacing
 DRAWS = 20_000
 
 
-def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[dict[str, Any]]) -> None:
-    """`effects` are the rows of `Model.effects`."""
+def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[dict[str, Any]] | None) -> None:
+    page = render_report(summary, effects)
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def render_report(summary: Summary, effects: list[dict[str, Any]] | None) -> str:
+    """`effects` are the rows of `Model.effects`, or None if there are too many to work out."""
     pages = Environment(
         loader=PackageLoader("rvgal.report", "templates"),
         autoescape=True,
@@ -29,7 +35,7 @@ def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[d
     pages.filters |= {"figure": figure, "counted": counted}
     draws, record = summary.sample(DRAWS, seed=0), summary.record
     flagged = {name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]}
-    page = pages.get_template("page.html").render(
+    return pages.get_template("page.html").render(
         summary=summary,
         record=record,
         spec=summary.spec,
@@ -42,7 +48,5 @@ def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[d
         densities=charts.densities(summary, draws),
         pairs=charts.pairs(draws),
         trajectories=trajectories(summary),
-        caterpillars=caterpillars(effects),
+        caterpillars=None if effects is None else caterpillars(effects),
     )
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
