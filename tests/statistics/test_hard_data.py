@@ -16,8 +16,13 @@ from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.
-SLOW = {"six-slopes", "three-slopes-binary", "nested-slopes-counts"}
-REFERENCED = [pair for pair in FITS if pair not in NO_REFERENCE and pair[0] not in SLOW]
+SLOW = {"three-slopes-binary", "nested-slopes-counts"}
+FAILING = {"six-slopes": pytest.mark.xfail(strict=True, reason="sigma and a correlation are 0.2 sd out, unwarned")}
+REFERENCED = [
+    pytest.param(*pair, marks=FAILING.get(pair[0], ()))
+    for pair in FITS
+    if pair not in NO_REFERENCE and pair[0] not in SLOW
+]
 # Warnings that say that a figure may be inexact. The others are about the model or the prior.
 EXCUSES = {"few_groups", "not_gaussian", "variance_near_zero", "correlation_near_one", "integration"}
 
