@@ -21,7 +21,7 @@ from rvgal_engine.rows.row_store import RowStore, as_groups
 from rvgal_engine.rows.stand_ins import StandIns
 from rvgal_kernels.condense import Situation, condenser_for
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.tuning import BACKLOG_ERROR, LARGEST_CACHED_STAND_IN, STAND_IN_TOLERANCE
+from rvgal_kernels.tuning import BACKLOG_ERROR, STAND_IN_TOLERANCE
 from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 
@@ -39,7 +39,8 @@ class State:
         self.spec, self.owned, design = spec, set(owned), spec.design
         self.posteriors = Posteriors(spec, device)
         self.groups, self.remembered = GroupTable(), Remembered()
-        self.store = RowStore(design.width, None if spec.window is None else design.time, design.computed)
+        order = design.process.column if design.process else None if spec.window is None else design.time
+        self.store = RowStore(design.width, order, design.computed)
         condenser = condenser_for(self.posteriors.structure, design.width)
         self.condensed = Condensed(condenser.width)
         self.stand_ins = StandIns(condenser, self.store, self.condensed, spec.window is not None)
@@ -162,13 +163,17 @@ class State:
 
     def close(self, groups: Ints) -> None:
         self._errors[groups] = 0
+        self.stand_ins.close(groups)
         self.groups.close(groups)
 
     def situation(self, groups: Ints) -> Situation:
         self.posteriors.refresh()
         groups = groups if self.stand_ins.condenser.needs_estimate else groups[:0]
         rows = self.stand_ins.working(groups, self.share_of(groups, "posterior"))
-        return Situation(self.posteriors.structure, rows, self.posteriors.estimates.state)
+        posteriors, shares = self.posteriors, self.posteriors.shares
+        totals = torch.from_numpy(np.bincount(shares["posterior"], shares["rows"] + shares["frozen_rows"]))
+        fineness = int(posteriors.anchors.rules.max())
+        return Situation(posteriors.structure, rows, posteriors.estimates.state, totals, fineness)
 
     def has_estimate(self, groups: Ints) -> Flags:
         """Whether each group's posterior is near enough to its answer for a stand-in to be made there."""
@@ -186,34 +191,32 @@ class State:
         With `counted`, their terms are those of stand-ins like the ones that this makes, and are left alone.
         """
         stand_ins, condenser = self.stand_ins, self.stand_ins.condenser
-        wanted = stand_ins.due(groups, growing) & (condenser.size <= LARGEST_CACHED_STAND_IN)
-        groups = groups[wanted | ((stand_ins.sizes(groups) > 0) & condenser.needs_estimate)]
+        groups = groups[stand_ins.due(groups, growing) | ((stand_ins.sizes(groups) > 0) & condenser.needs_estimate)]
         if not len(groups) or not len(groups := groups[self.has_estimate(groups)]):
             return
-        situation = self.situation(groups)
-        errors = condenser.errors(stand_ins.read(groups), situation).numpy()
-        # Only what the cache adds to the condensed rows' own error can be undone.
-        strayed = stand_ins.cached(groups) & (
-            errors > STAND_IN_TOLERANCE + self._least_errors(groups, errors, situation)
-        )
-        self.edit(groups[strayed & (not counted)])
+        situation, place = self.situation(groups), np.arange(len(groups))
+        errors, strayed = self._measure(groups, place, situation)
+        due = stand_ins.due(groups, growing) | strayed
+        self.edit(groups[due & (not counted)])
         stand_ins.undo(groups[strayed])
-        due = (stand_ins.due(groups, growing) | (strayed & stand_ins.due(groups, True))) & (
-            condenser.size <= LARGEST_CACHED_STAND_IN
-        )
+        due &= ~strayed | stand_ins.due(groups, growing=True)
         if due.any():
-            self.edit(groups[due & (not counted)])
-            stand_ins.extend(groups[due], np.flatnonzero(due), situation)
-        if strayed.any():
-            errors = condenser.errors(stand_ins.read(groups), situation).numpy()
+            stand_ins.extend(groups[due], place[due], situation)
+            errors[due], strayed[due] = self._measure(groups[due], place[due], situation)
+        if strayed.any():  # even new, as while a series' parameters are still very uncertain
+            stand_ins.postpone(groups[strayed])
+            errors[strayed] = self._measure(groups[strayed], place[strayed], situation)[0]
         self._note_errors(groups, errors.clip(max=1e6))
 
-    def _least_errors(self, groups: Ints, errors: np.ndarray, situation: Situation) -> np.ndarray:
-        least = np.zeros(len(groups))
-        if len(place := np.flatnonzero((errors > STAND_IN_TOLERANCE) & (self.condensed.totals["rows"][groups] > 0))):
-            stand_ins = as_groups(*self.condensed.stand_ins(groups[place]), place)
-            least[place] = self.stand_ins.condenser.errors(stand_ins, situation).numpy()
-        return least
+    def _measure(self, groups: Ints, place: Ints, situation: Situation) -> tuple[np.ndarray, Flags]:
+        """The stand-ins' errors, and which are too large. Only what a cache adds to condensed rows' can be undone."""
+        condenser = self.stand_ins.condenser
+        errors = condenser.errors(self.stand_ins.read(groups, place), situation).numpy()
+        strayed = self.stand_ins.cached(groups) & (errors > STAND_IN_TOLERANCE)
+        if len(own := np.flatnonzero(strayed & (self.condensed.totals["rows"][groups] > 0))):
+            least = condenser.errors(as_groups(*self.condensed.stand_ins(groups[own]), place[own]), situation).numpy()
+            strayed[own] = errors[own] > STAND_IN_TOLERANCE + 2 * least
+        return errors, strayed
 
     def _note_errors(self, groups: Ints, errors: np.ndarray) -> None:
         """They are part of an edited group's counts at its commit, and of the others' at once."""

@@ -164,3 +164,26 @@ SHORTEST_CONDENSED_GROUP, SHORTEST_GROWING_GROUP = 16, 4
 LEAST_STAND_IN_ROWS = 1_000_000
 # Up to this length, scanning a group for a record's id is quicker than keeping an index.
 SHORT_GROUP = 32
+# Groups that are not growing are condensed only if together they hold this many rows, so that most fits use none.
+LEAST_IDLE_ROWS = 100_000
+
+# Series
+
+# Forward differences of a gradient: the step's own error and rounding's are then both about a millionth.
+DIFFERENCE_STEP = 1e-5
+# Expectation propagation stops once no row's predictor would move by this many of its sds.
+SITE_TOLERANCE = 2e-3
+# Nearby points differ by less than that, so their sites get a few sweeps anyway. Late ones are halved, to end cycles.
+FEWEST_SWEEPS, UNDAMPED_SWEEPS, MOST_SWEEPS = 4, 8, 40
+# A site's precision is at least this fraction of its cavity's, which keeps its target finite.
+WEAKEST_SITE = 1e-6
+# Rules of up to 48 nodes: a row's predictor is never so uncertain as to need more.
+FINEST_SITE_RULE = 5
+# Rows folded at a time; and later rows that their sites are fitted with, since a site leans on its neighbours.
+FOLD_STRIDE, SITE_LOOKAHEAD = 24, 16
+# A fold's cubic is fitted at points this close, so that its slope is right to a billion rows.
+STENCIL_STEP = 0.004
+# Its cubes level off here. A variance's log-likelihood, as a cubic, would turn upwards at 0.5.
+CUBIC_REACH = 0.3
+# A forecast averages over this many draws of the parameters. Each costs a pass over the series.
+FORECAST_DRAWS = 64

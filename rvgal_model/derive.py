@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rvgal_model.columns import Columns, Floats
+from rvgal_model.columns import Columns, Floats, Ints
 from rvgal_model.design.contrasts import MAX_PARAMETERS
 from rvgal_model.design.layout import MAX_FACTOR_TERMS
 from rvgal_model.errors import RvgalError, suggest
@@ -54,11 +54,11 @@ def formula_columns(formula: str) -> FormulaColumns:
     computed = [
         node for node in computed if node.operator != "column" or node is parsed.offset or node.name in categorical
     ]
-    numeric = _unique(node.columns for node in computed)
+    numeric = _unique(node.columns for node in (*computed, *([parsed.process.time] if parsed.process else [])))
     return FormulaColumns(
         response=parsed.left.columns,
         numeric=numeric,
-        grouping=_unique(term.grouping for term in parsed.random),
+        grouping=_unique(parsed.groupings),
         categorical=categorical,
         either=tuple(name for name in bare if name not in numeric),
     )
@@ -87,7 +87,7 @@ def derive_model(formula: str, family: str, sample: Columns, **settings: Any) ->
         }
         spec = min(candidates, key=lambda each: sum(counts[frozenset(f.columns)] for f in each.design.crossed))
         given["unit"] = spec.design.unit.name
-    return build_model(given | {"prior": default_prior(spec, _usable_rows(spec, sample), given.get("prior", {}))})
+    return build_model(given | {"prior": default_prior(spec, *_usable_rows(spec, sample), given.get("prior", {}))})
 
 
 def refuse_reversed(formula: str, sample: Columns) -> None:
@@ -208,9 +208,14 @@ def _scaling(formula: Formula, sample: Columns, given: Mapping[str, Any]) -> dic
     return table
 
 
-def _usable_rows(spec: ModelSpec, sample: Columns) -> Floats:
+def _usable_rows(spec: ModelSpec, sample: Columns) -> tuple[Floats, Ints]:
+    """The coded rows, and for a process a number for each one's group."""
     coded = spec.design.code(sample)
     if len(coded.problems) > sample.count / 2:
         message, _ = Counter(problem.message for problem in coded.problems.values()).most_common(1)[0]
         raise RvgalError(f"{len(coded.problems)} of the sample's {sample.count} rows cannot be used: {message}")
-    return np.delete(coded.matrix, list(coded.problems), axis=0) if coded.problems else coded.matrix
+    groups = np.zeros(sample.count, np.int64)
+    if spec.design.process:
+        groups = np.unique(spec.design.group_labels(sample), return_inverse=True)[1]
+    usable = np.delete(np.arange(sample.count), list(coded.problems)) if coded.problems else slice(None)
+    return coded.matrix[usable], groups[usable]

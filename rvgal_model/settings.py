@@ -76,6 +76,7 @@ class _CommonPrior(_Table):
     fixed: Normal = Field(default_factory=lambda: Normal(sd=10.0))
     log_scale: Normal = Field(default_factory=lambda: Normal(sd=1.0))
     off_diagonal: Normal = Field(default_factory=lambda: Normal(sd=1.0))
+    log_timescale: Normal = Field(default_factory=lambda: Normal(mean=2.0, sd=4.0))
     parameters: dict[str, Normal] = {}
     center: dict[str, _Number] = {}
     names: list[str] = []

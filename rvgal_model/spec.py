@@ -218,6 +218,10 @@ def _check_combination(settings: Settings, design: Design, link: str) -> None:
         )
     if settings.window is not None and settings.time is None:
         raise RvgalError('window needs the column that holds each row\'s time. Add time = "column".')
+    if settings.window is not None and design.process and design.time != design.process.column:
+        raise RvgalError(
+            f"with a window, {design.process.kind}() must take the column time = {settings.time!r} as it is."
+        )
     if settings.paper.exact and settings.family != "gaussian":
         raise RvgalError("paper.exact is for the gaussian family only. Remove it.")
     if settings.paper.S * settings.paper.S_alpha > 10**7:
@@ -229,6 +233,7 @@ def _check_combination(settings: Settings, design: Design, link: str) -> None:
     beyond_paper = {
         "nested factors": design.inner,
         "crossed factors": design.crossed,
+        "ou() or ar1()": design.process,
         "window": settings.window,
         "by": settings.by,
         "publish_effects": settings.publish_effects,
@@ -265,7 +270,7 @@ def _bound_predictors(design: Design, parameters: Sequence[ParameterSpec], prior
     spreads = list(zip(design.fixed, np.sqrt(np.diag(prior.covariance)).tolist(), strict=False))
     log_scales = [mean for each, mean in zip(parameters, prior.mean, strict=True) if each.kind == "log_scale"]
     spreads += zip(
-        (index for factor in design.factors for index in factor.term_columns), map(math.exp, log_scales), strict=True
+        (index for factor in design.factors for index in factor.term_columns), map(math.exp, log_scales), strict=False
     )
     recipes = list(design.coder.recipes)
     for index, spread in spreads:
@@ -299,4 +304,6 @@ def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPri
         # As stated, since the uncentred covariance may differ in its last bit between machines.
         "prior": [(each + 0.0).tolist() for each in (prior.mean, prior.covariance, prior.center)],
     }
+    if design.process:
+        meaning["process"] = design.process.kind
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]

@@ -20,6 +20,7 @@ _KINDS = {
     "fixed": "each fixed effect",
     "log_scale": "log of each diagonal entry of a random-effect Cholesky factor",
     "off_diagonal": "its other entries, which make the correlations",
+    "log_timescale": "log of the time in which a correlation falls to 1/e; seconds for dates",
     **{kind: f"log of {own.meaning}" for kind, own in OWN_PARAMETERS.items()},
 }
 _LIMITS = {

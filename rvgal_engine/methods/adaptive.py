@@ -15,6 +15,7 @@ from rvgal_schemas.records.outputs import Diagnostic
 class Adaptive(Method):
     def refusals(self, batch: Batch) -> Iterator[admission.Refusal]:
         yield from admission.condensed_before(self.state, batch)
+        yield from admission.before_the_cut(self.state, batch)
         yield from admission.too_many_cells(self.state, batch)
         yield from admission.overflows(self.state, batch)
 

@@ -37,6 +37,7 @@ def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structur
         structure.ONE if layout.trials is None else layout.trials,
         layout.offset,
         device,
+        layout.process.column if layout.process else None,
     )
 
 

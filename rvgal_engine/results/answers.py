@@ -56,7 +56,9 @@ def group_effects(model: LiveModel, index: int, groups: Ints) -> Iterator[dict[s
     design, view = model.spec.design, View.of(model, index)
 
     def rows(factor: Any, label: str, values: list[list[float]]) -> Iterator[dict[str, Any]]:
-        for term, mode, mean, sd in zip(factor.terms, *values, strict=True):
+        for term, mode, mean, sd in zip(
+            design.unit_terms if factor is design.unit else factor.terms, *values, strict=True
+        ):
             yield {"factor": factor.name, "group": label, "term": term, "mean": mean, "sd": sd, "mode": mode}
 
     tables = effects.summarise(view.structure, model.working(groups), view.state, view.rules) if len(groups) else []
@@ -88,10 +90,13 @@ def held_groups(model: LiveModel, index: int) -> dict[str, int]:
     }
 
 
-def groups_named(model: LiveModel, names: list[str]) -> Groups:
-    """A group that is not held is empty."""
-    groups = model.groups.find(names)
-    return model.working(groups[groups >= 0]).spread(torch.from_numpy(np.flatnonzero(groups >= 0)), len(names))
+def groups_named(model: LiveModel, names: list[str], member: Ints, rows: Floats) -> Groups:
+    """The groups that `rows` are to be compared with; one that is not held is empty. `member` is each row's."""
+    groups, earliest = model.groups.find(names), np.full(len(names), np.inf)
+    if process := model.spec.design.process:
+        np.minimum.at(earliest, member, rows[:, process.column])
+    held = np.flatnonzero(groups >= 0)
+    return model.stand_ins.reaching_back(groups[held], earliest[held]).spread(torch.from_numpy(held), len(names))
 
 
 def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
@@ -102,7 +107,8 @@ def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level:
     for first in range(0, len(names), PREDICTED_ROWS_AT_ONCE):
         own, places = names[first : first + PREDICTED_ROWS_AT_ONCE], dict[str, int]()
         group = torch.tensor([places.setdefault(name, len(places)) for name in own])
-        known, part = groups_named(model, list(places)), torch.tensor(rows[first : first + PREDICTED_ROWS_AT_ONCE])
+        part = torch.tensor(rows[first : first + PREDICTED_ROWS_AT_ONCE])
+        known = groups_named(model, list(places), group.numpy(), part.numpy())
         eta, family = predictive.simulate(view.structure, known, part, group, draws, view.rules, generator)
         expected = family.mean(eta).numpy()
         columns = {
@@ -128,7 +134,9 @@ class Arrivals:
     def __init__(self, model: LiveModel, batch: Batch) -> None:
         self.model, self.batch = model, batch.take(batch.count > 0)
         self.names = list(dict.fromkeys(self.batch.names))
-        self.earlier = groups_named(model, self.names)
+        place = {name: position for position, name in enumerate(self.names)}
+        member = np.repeat(np.array([place[name] for name in self.batch.names], np.int64), self.batch.count)
+        self.earlier = groups_named(model, self.names, member, self.batch.rows)
         posteriors, self.views = model.posteriors, {}
         for by in {split_name(name)[0] for name in self.names} & posteriors.index.keys():
             if posteriors.total(index := posteriors.index[by], "groups", "frozen_groups") >= FEWEST_GROUPS_TO_JUDGE:
@@ -155,8 +163,9 @@ class Arrivals:
                 rows = torch.from_numpy(batch.rows[order[spans(ends[part] - scored[part], scored[part])]])
                 member = torch.repeat_interleave(torch.from_numpy(scored[part]))
                 known = earlier.take(torch.from_numpy(part))
-                simulated = predictive.simulate(before.structure, known, rows, member, draws, before.rules, generator)
-                density, surprise = predictive.surprise(simulated, member, len(part), generator)
+                density, surprise = predictive.surprise(
+                    before.structure, known, rows, member, draws, before.rules, generator
+                )
                 # Rows beyond floating point are as surprising as can be.
                 scores = torch.stack([density.nan_to_num(-1e300), surprise.nan_to_num(1e300)], 1)
                 groups = np.array([model.groups.index_of[self.names[position]] for position in part])
@@ -174,7 +183,7 @@ class Arrivals:
                         new_rows=int(new),
                         log_density=score[0],
                         surprise=score[1],
-                        terms=list(model.spec.design.unit.terms),
+                        terms=list(model.spec.design.unit_terms),
                         mean=mean,
                         sd=sd,
                     )

@@ -138,7 +138,7 @@ def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
         if parameter.kind == "off_diagonal" and abs(summary["mean"]) > HIGH_CORRELATION:
             message = "{} is close to 1 or -1, so the two effects act as one. Centre the slope's column, or drop it."
             yield warning("correlation_near_one", [name], message)
-        if parameter.kind != "log_scale":
+        if name not in terms:
             continue
         term, levels, entries = terms[name]
         near_zero = _fall_to_zero(evidence, index, levels) < LEAST_FALL_TO_ZERO

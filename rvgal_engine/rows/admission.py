@@ -59,6 +59,19 @@ def condensed_before(state: State, batch: Batch) -> Iterator[Refusal]:
         yield known & ~_cleared(state, batch, groups) & ~batch.clears, CONDENSED
 
 
+def before_the_cut(state: State, batch: Batch) -> Iterator[Refusal]:
+    """A series' condensed rows know nothing of the process before their end."""
+    if (process := state.spec.design.process) and state.condensed.pieces:
+        groups, totals = state.groups.find(batch.names), state.condensed.totals
+        cuts = np.where((groups >= 0) & (totals["rows"][groups] > 0), totals["last_end"][groups], -np.inf)
+        early = _any_row(batch, batch.rows[:, process.column] < np.repeat(cuts, batch.count))
+        message = (
+            "A row is older than the part of its series that has been condensed, so it can no longer be added. To "
+            "add it, forget its whole group and send that again; or raise limits.kept_rows."
+        )
+        yield early & ~_cleared(state, batch, groups), Rejection("condensed", message)
+
+
 def _cleared(state: State, batch: Batch, groups: Ints) -> Flags:
     """The records that follow, in this batch, a request to forget their group's condensed rows."""
     cleared = np.zeros(len(batch), bool)

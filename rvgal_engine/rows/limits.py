@@ -26,11 +26,15 @@ def keep_within_limits(state: State, touched: Ints, outcome: Outcome) -> None:
         return
     live = state.live()
     if (wanted := _oldest_rows(state, live)).any():
-        _condense(state, live[wanted > 0], wanted[wanted > 0], outcome)
+        can_condense = state.spec.window is None or state.stand_ins.condenser.can_slice
+        (_condense if can_condense else _evict)(state, live[wanted > 0], wanted[wanted > 0], outcome)
     stand_in_rows = state.condensed.totals["stand_in_rows"][live]
     budgets = (
         (state.store.count[live], limits.kept_rows),
-        (stand_in_rows, max(limits.kept_rows, LEAST_STAND_IN_ROWS)),
+        (
+            stand_in_rows * max(1, state.stand_ins.condenser.width // state.spec.design.width),
+            max(limits.kept_rows, LEAST_STAND_IN_ROWS),
+        ),
         (np.sign(stand_in_rows) * SHORTEST_GROWING_GROUP, max(limits.kept_rows, SHORTEST_CONDENSED_GROUP)),
     )
     leaving = np.zeros(len(live), bool)
@@ -67,6 +71,14 @@ def _oldest_rows(state: State, groups: Ints) -> Ints:
     return wanted
 
 
+def _evict(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None:
+    """A series cannot be condensed in slices, so under a window its oldest records leave early."""
+    state.edit(groups)
+    drop_first(state, groups, count := state.store.whole_records(groups, least), outcome)
+    state.posteriors.shares.count("evicted_rows", state.groups.table["share"][groups], count)
+    state.commit()
+
+
 def _condense(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None:
     """Fold each group's first rows, as whole records, into its pieces."""
     store, condensed, table, window = state.store, state.condensed, state.groups.table, state.spec.window
@@ -86,7 +98,8 @@ def _condense(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None
     nothing = Piece(condensed.joined(()), 0, 0, -np.inf)
     old = [condensed.pieces.get(group, {}).get(index, nothing) for group, index in places]
     stand_ins = as_groups(condensed.joined(old), np.array([len(piece.stand_in) for piece in old]), owner)
-    found = state.stand_ins.condenser.condense(stand_ins, as_groups(rows.rows, sizes, owner), situation)
+    ahead = state.stand_ins.ahead(groups[owner], 0 * owner, owner)
+    found = state.stand_ins.condenser.condense(stand_ins, as_groups(rows.rows, sizes, owner), ahead, situation)
 
     pieces = {group: dict(condensed.pieces.get(group, {})) for group in groups.tolist()}
     new = np.split(found.rows.numpy(), found.start[1:].tolist())

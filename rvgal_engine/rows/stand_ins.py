@@ -6,6 +6,7 @@ or comes a little late costs a short rebuild and not a whole one.
 """
 
 import numpy as np
+import torch
 
 from rvgal_engine.rows.batch import Flags
 from rvgal_engine.rows.condensed import Condensed
@@ -13,7 +14,16 @@ from rvgal_engine.rows.ragged import Ragged, grown
 from rvgal_engine.rows.row_store import RowStore, as_groups
 from rvgal_kernels.condense import Condenser, Situation
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.tuning import LEAST_STRIDE, LOOSE_ROWS, STAGGER, TIER_RATIO, TIERS, WORTH_CONDENSING
+from rvgal_kernels.tuning import (
+    LARGEST_CACHED_STAND_IN,
+    LEAST_IDLE_ROWS,
+    LEAST_STRIDE,
+    LOOSE_ROWS,
+    STAGGER,
+    TIER_RATIO,
+    TIERS,
+    WORTH_CONDENSING,
+)
 from rvgal_model.columns import Floats, Ints
 
 
@@ -43,9 +53,12 @@ class StandIns:
     def __init__(self, condenser: Condenser, store: RowStore, condensed: Condensed, expiring: bool) -> None:
         self.condenser, self._store, self._condensed, self._expiring = condenser, store, condensed, expiring
         self._tiers: list[Tier] = []  # made on first use, since most models have no long group
-        self._stride = max(condenser.size, LEAST_STRIDE)
+        self._stride, self._lag = max(condenser.size, LEAST_STRIDE), max(condenser.lookahead, LOOSE_ROWS)
+        self._worthwhile = condenser.size <= LARGEST_CACHED_STAND_IN and (condenser.can_slice or not expiring)
+        self._retry_at = np.zeros(0, np.int64)  # rows, condensed ones included
 
     def reserve(self, groups: int) -> None:
+        self._retry_at = grown(self._retry_at, groups)
         for tier in self._tiers:
             tier.reserve(groups)
 
@@ -62,8 +75,8 @@ class StandIns:
         """Whether the stand-in covers kept rows, and so could be made again."""
         return self._tiers[0].stop[groups] > 0 if self._tiers else np.zeros(len(groups), bool)
 
-    def read(self, groups: Ints) -> Groups:
-        return self._tier(0).read(groups, np.arange(len(groups)))
+    def read(self, groups: Ints, owner: Ints) -> Groups:
+        return self._tier(0).read(groups, owner)
 
     def working(self, groups: Ints, owner: Ints) -> Groups:
         """A copy of the groups, as the kernels evaluate them."""
@@ -75,12 +88,30 @@ class StandIns:
         loose = self._store.outside(groups, 0 * groups, gap, self._store.count[groups])
         return self.condenser.combine(tier.read(groups, owner), as_groups(*loose, owner))
 
+    def reaching_back(self, groups: Ints, earliest: Floats) -> Groups:
+        """The same, but with all of a series' kept rows if its stand-in ends after the `earliest` time wanted."""
+        whole = np.flatnonzero(self.cached(groups) & (earliest < np.inf))
+        if len(whole):
+            whole = whole[self._store.times(groups[whole], self._tiers[0].stop[groups[whole]] - 1) > earliest[whole]]
+        found = self.working(groups, 0 * groups)
+        if not len(whole):
+            return found
+        kept, index = self._store.read(groups[whole]), np.arange(len(groups))
+        stand_ins = as_groups(*self._condensed.stand_ins(groups[whole]), 0 * whole)
+        index[whole] = len(groups) + np.arange(len(whole))
+        return found.join(self.condenser.combine(stand_ins, as_groups(kept.rows, kept.count, 0 * whole))).take(
+            torch.from_numpy(index)
+        )
+
     def undo(self, groups: Ints, changed_from: Ints | int = -1) -> None:
         """Drop the stand-ins that cover a changed row. Without a position, the condensed rows have changed."""
         if not (self._tiers or self._condensed.pieces):
             return
         for depth in range(max(1, len(self._tiers))):
             self._reset(depth, groups[self._tier(depth).stop[groups] > changed_from])
+
+    def close(self, groups: Ints) -> None:
+        self._retry_at[groups] = 0
 
     def _reset(self, depth: int, groups: Ints) -> None:
         if len(groups):
@@ -96,14 +127,28 @@ class StandIns:
             tier.first[groups], tier.stop[groups] = (first - dropped).clip(0), (stop - dropped).clip(0)
             self._reset(depth, groups[~holds & (condensed | (stop > 0))])
 
+    def postpone(self, groups: Ints) -> None:
+        """Do without the groups' caches until they are a quarter longer."""
+        self.undo(groups)
+        self._retry_at[groups] = (self._store.count[groups] + self._condensed.totals["rows"][groups]) * 5 // 4
+
     def due(self, groups: Ints, growing: bool) -> Flags:
         """Which groups have enough rows outside their stand-in to condense."""
-        loose = self._store.count[groups] - (self._tiers[0].stop[groups] if self._tiers else 0)
-        first = (2 + self._expiring) * self._stride if growing else WORTH_CONDENSING * self._stride
-        due: Flags = loose >= LOOSE_ROWS + np.where(
-            self.cached(groups), np.maximum(self._stride, self.sizes(groups) // 4), first
+        count, cached = self._store.count[groups], self.cached(groups)
+        loose = count - self._lag - (self._tiers[0].stop[groups] if self._tiers else 0)
+        first = (2 + self._expiring if growing else WORTH_CONDENSING) * self._stride
+        due: Flags = self._worthwhile & (
+            loose >= np.where(cached, np.maximum(self._stride, self.sizes(groups) // 4), first)
         )
+        if due.any():
+            due &= count + self._condensed.totals["rows"][groups] >= self._retry_at[groups]
+            due &= cached | growing | (loose[due].sum() >= LEAST_IDLE_ROWS)
         return due
+
+    def ahead(self, groups: Ints, first: Ints, owner: Ints) -> Groups:
+        """The rows that the condenser wants to see after those that it condenses."""
+        found = self._store.read(groups, first, np.minimum(first + self.condenser.lookahead, self._store.count[groups]))
+        return as_groups(found.rows, found.count, owner)
 
     def extend(self, groups: Ints, owner: Ints, situation: Situation, depth: int = 0) -> None:
         """Bring a tier up to the groups' newest rows. `owner` is each group's place in the situation."""
@@ -120,9 +165,9 @@ class StandIns:
         old_first, old_stop = tier.first[groups], tier.stop[groups]
         lead = margin * (self._expiring & (self._condensed.totals["rows"][groups] == 0))
         first = np.where(fresh, np.where(deeper, np.minimum(lead, old_first), lead), old_first)
-        lag = margin if depth else LOOSE_ROWS + fresh * (groups % STAGGER) * self._stride // STAGGER
+        lag = margin if depth else self._lag + fresh * (groups % STAGGER) * self._stride // STAGGER
         stop = np.maximum(count - lag, old_stop)
         gap = np.where(old_stop > 0, [old_first, old_stop], first)
         rows = as_groups(*self._store.outside(groups, first, (gap[0], gap[1]), stop), owner)
-        found = self.condenser.condense(tier.read(groups, owner), rows, situation)
+        found = self.condenser.condense(tier.read(groups, owner), rows, self.ahead(groups, stop, owner), situation)
         tier.write(groups, found.rows.numpy(), found.count.numpy(), first, stop)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.gaussians import Normal
 from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
-from rvgal_kernels.core.structure import ONE, Structure
+from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import rules_at
 from rvgal_kernels.predict.effects import Effects, collect
 
@@ -23,6 +23,8 @@ class Situation:
     structure: Structure
     groups: Groups  # whole, as the kernels evaluate them; the `owner` is the posterior
     posteriors: Normal
+    rows: Tensor  # [B]: how many each posterior has, on all partitions
+    fineness: int  # of the finest quadrature rule that any of them uses
 
     @cached_property
     def theta(self) -> Tensor:
@@ -39,21 +41,21 @@ class Condenser(ABC):
     """A stand-in is some rows of `width` numbers, which only its condenser can read. A cell needs at most `size`."""
 
     needs_estimate: ClassVar[bool] = True
+    can_slice: ClassVar[bool] = True  # whether stand-ins for separate stretches of a group can be joined
+    lookahead = 0
     width: int
     size: int
 
     def __init__(self, structure: Structure, columns: int) -> None:
         self.structure, self.columns = structure, columns
-        used = (*structure.fixed, *(index for factor in structure.factors for index in factor.term_columns))
-        self.predictors = sorted(set(used) - {ONE})
 
     @abstractmethod
     def combine(self, stand_ins: Groups, rows: Groups) -> Groups:
         """Groups as the kernels evaluate them, from their stand-ins, which may be empty, and their other rows."""
 
     @abstractmethod
-    def condense(self, stand_ins: Groups, rows: Groups, situation: Situation) -> Groups:
-        """New stand-ins for the old ones and these rows together."""
+    def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
+        """New stand-ins for the old ones and these rows together. Up to `lookahead` rows that follow are `ahead`."""
 
     @abstractmethod
     def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:

@@ -16,13 +16,13 @@ class Moments(WeightedRows):
 
     def __init__(self, structure: Structure, columns: int) -> None:
         super().__init__(structure, columns)
-        self.varying = [*self.predictors, *([] if structure.offset is None else [structure.offset]), 0]
+        self.varying = [*self.structure.predictors, *([] if structure.offset is None else [structure.offset]), 0]
         self.width, self.size = columns + 1, len(self.varying) + 1
         # The corners of a regular simplex, with mean zero and unit covariance.
         ones = torch.ones(self.size, 1, dtype=torch.float64)
         self.corners = torch.linalg.qr(ones, mode="complete").Q[:, 1:] * self.size**0.5
 
-    def condense(self, stand_ins: Groups, rows: Groups, situation: Situation) -> Groups:
+    def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         return self.shrink(self.together(stand_ins, rows, self.width), situation)
 
     def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:

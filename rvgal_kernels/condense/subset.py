@@ -21,11 +21,11 @@ WEIGHT, ETA, ERROR = -3, -2, -1
 class Subset(WeightedRows):
     def __init__(self, structure: Structure, columns: int) -> None:
         super().__init__(structure, columns)
-        terms, own = 1 + len(self.predictors), len(structure.family_logs)
+        terms, own = 1 + len(self.structure.predictors), len(structure.family_logs)
         self.width = columns + 3
         self.size = 3 + terms * (terms + 5) // 2 + own * (terms + 1) + own * (own + 1) // 2
 
-    def condense(self, stand_ins: Groups, rows: Groups, situation: Situation) -> Groups:
+    def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         both = self.together(stand_ins, rows, self.width)
         both.rows[:, ETA] = self._predictor(both.rows, both.owner.repeat_interleave(both.count), situation)
         both.rows[:, ERROR] = 0
@@ -87,7 +87,7 @@ class Subset(WeightedRows):
     def _features(self, columns: Tensor, family: Family) -> Tensor:
         """[size, n, G]: what must add up to the same over the kept rows as over all."""
         eta, weight = columns[self.columns + 1], columns[self.columns]
-        x = torch.cat([columns[ONE:], columns[self.predictors] - columns[self.predictors, :1]])
+        x = torch.cat([columns[ONE:], columns[self.structure.predictors] - columns[self.structure.predictors, :1]])
         prepared = family.prepare(eta)
         score, information = family.slopes(prepared)
         shift = PROBE_SHIFT * (information.sum(0) / weight.sum(0)).clamp_min(1).rsqrt()

@@ -29,6 +29,7 @@ class Groups:
     owner: Tensor  # [G]: the sum that the group's term goes into
     weight: Tensor  # [G]: 1, or -1 to take the term out, or more for a sample
     row_weight: Tensor | None = None  # [R]: how many rows each stands for, if not one
+    past: Tensor | None = None  # [G, numbers]: a series' folded rows, which come before these
 
     def __len__(self) -> int:
         return self.count.shape[0]
@@ -44,7 +45,7 @@ class Groups:
 
     @property
     def is_filled(self) -> Tensor:
-        return self.count > 0
+        return self.count > 0 if self.past is None else (self.count > 0) | (self.past[:, 0] > 0)
 
     def spread(self, index: Tensor, size: int) -> "Groups":
         """These groups at `index` among `size`, the rest of which are empty."""
@@ -52,7 +53,9 @@ class Groups:
 
     def _each(self, change: Callable[[Tensor], Tensor]) -> "Groups":
         start, count, owner, weight = map(change, (self.start, self.count, self.owner, self.weight))
-        return Groups(self.rows, start, count, owner, weight, self.row_weight)
+        return Groups(
+            self.rows, start, count, owner, weight, self.row_weight, None if self.past is None else change(self.past)
+        )
 
     def packed(self) -> Tensor:
         """The groups' rows, group after group."""
@@ -68,7 +71,18 @@ class Groups:
             row_weight = torch.cat(
                 [rows.new_ones(len(each.rows)) if each.row_weight is None else each.row_weight for each in both]
             )
-        return Groups(rows, start, count, owner, weight, row_weight)
+        past = None
+        if (some := other.past if self.past is None else self.past) is not None:
+            past = torch.cat(
+                [some.new_zeros(len(each), some.shape[1]) if each.past is None else each.past for each in both]
+            )
+        return Groups(rows, start, count, owner, weight, row_weight, past)
+
+    def followed_by(self, other: "Groups") -> "Groups":
+        """Each group's rows, and then those of the other's group in the same place."""
+        both, count = self.join(other), self.count + other.count
+        rows = both.take(torch.arange(len(both)).view(2, -1).T.flatten()).packed()
+        return replace(self, rows=rows, start=count.cumsum(0) - count, count=count)
 
     def split_by(self, *columns: int) -> tuple["Groups", Tensor]:
         """Divide each group by the codes in some columns. Returns the parts and [parts] each one's group."""
@@ -87,7 +101,7 @@ class Groups:
 
     def padded(self, device: torch.device) -> Padded:
         step = torch.arange(max(1, int(self.count.max())))[:, None]
-        position = (self.start + torch.minimum(step, self.count - 1)).clamp_min_(0)
+        position = (self.start + torch.minimum(step, self.count - 1)).clamp_(0, len(self.rows) - 1)
         block = self.rows.new_empty(self.rows.shape[1] + 1, *position.shape)
         block[-1] = step < self.count
         gathered = self.rows.index_select(0, position.flatten()).T.unflatten(1, position.shape)
@@ -107,7 +121,7 @@ def plan_blocks(groups: Groups, per_row: int, per_group: int, budget: int) -> It
     if len(groups) * max(int(groups.count.max()) * per_row, per_group) <= budget // 4:
         yield torch.arange(len(groups))
         return
-    size_class = (groups.count.log() / math.log(SIZE_CLASS_RATIO)).ceil().long()
+    size_class = (groups.count.clamp_min(1).log() / math.log(SIZE_CLASS_RATIO)).ceil().long()
     order = (groups.owner - size_class * (int(groups.owner.max()) + 1)).argsort(stable=True)
     members = size_class[order].unique_consecutive(return_counts=True)[1].tolist()
     merged: list[tuple[int, Tensor]] = []

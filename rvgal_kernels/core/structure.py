@@ -30,7 +30,8 @@ class Factor:
 class Structure:
     """A model as the kernels see it. Column 0 of a row is the response.
 
-    The state is: fixed effects, the unit's Cholesky entries, the inner factor's, the family's parameters, then
+    The state is: fixed effects, the unit's Cholesky entries, the inner factor's or else a process's log sd and log
+    timescale, the family's parameters, then
     the effects of each crossed factor's `levels` (sorted codes), level by level. Diagonal entries are logs.
     """
 
@@ -44,6 +45,7 @@ class Structure:
     trials: int = ONE
     offset: int | None = None
     device: torch.device = torch.device("cpu")  # noqa: RUF009
+    series: int | None = None  # the column of times, if the unit has a process
 
     @cached_property
     def integrated(self) -> tuple[Factor, ...]:
@@ -55,9 +57,15 @@ class Structure:
         return (*self.integrated, *self.crossed)
 
     @cached_property
+    def predictors(self) -> list[int]:
+        """The stored columns that have a fixed or a random effect."""
+        return sorted({*self.fixed, *(index for factor in self.factors for index in factor.term_columns)} - {ONE})
+
+    @cached_property
     def core_size(self) -> int:
         """The number of parameters before the crossed effects."""
-        return len(self.fixed) + sum(len(factor.entries) for factor in self.integrated) + len(self.family_logs)
+        entries = sum(len(factor.entries) for factor in self.integrated)
+        return len(self.fixed) + entries + 2 * (self.series is not None) + len(self.family_logs)
 
     @cached_property
     def level_starts(self) -> tuple[int, ...]:
@@ -89,7 +97,7 @@ class Structure:
     def is_log(self) -> Tensor:
         """[size]: which parameters are logs of a scale."""
         diagonal = [row == column for factor in self.integrated for row, column in factor.entries]
-        flags = [False] * len(self.fixed) + diagonal + list(self.family_logs)
+        flags = [False] * len(self.fixed) + diagonal + [True] * 2 * (self.series is not None) + list(self.family_logs)
         return torch.tensor(flags + [False] * (self.size - self.core_size))
 
     def family_at(self, responses: Responses, parameters: Tensor) -> Family:

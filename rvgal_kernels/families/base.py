@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from rvgal_kernels.core.rules import Rule
+
 FAMILIES: dict[tuple[str, str], type["Family"]] = {}
 """By the family's and the link's names in a model file."""
 
@@ -34,11 +36,31 @@ class ParameterSlopes(NamedTuple):
     mixed: Tensor  # [m, ...]: in each parameter and the linear predictor
 
 
+class Moments(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+
+
+class Tilted(NamedTuple):
+    """A normal distribution of each row's linear predictor, times the row's likelihood."""
+
+    log_total: Tensor  # less `log_constant`
+    mean: Tensor
+    variance: Tensor
+    parameter_slopes: Tensor  # [m, ...]: the expected first derivatives in the family's parameters
+
+    def as_guide(self, last: Moments) -> Moments:
+        """A rule that was far off says little of the variance, so that changes only by a few times."""
+        return Moments(self.mean, self.variance.clamp(last.variance / 4, last.variance * 4))
+
+
 class Family(ABC):
     """Rows at the family's own `parameters` [m, ...], which are unconstrained, and whose names the model holds."""
 
     serves: ClassVar[tuple[tuple[str, str], ...]] = ()  # (family, link)
     is_gaussian: ClassVar[bool] = False
+    # The density is nearly linear in exp(power x parameter) where that is small. By default the power is 1.
+    smooth_powers: ClassVar[tuple[float, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         FAMILIES.update(dict.fromkeys(vars(cls).get("serves", ()), cls))
@@ -69,6 +91,21 @@ class Family(ABC):
 
     def parameter_slopes(self, prepared: Prepared) -> ParameterSlopes:
         raise TypeError(f"{type(self).__name__} has no parameters of its own")
+
+    def tilted(self, normal: Moments, guide: Moments, rule: Rule) -> Tilted:
+        """By quadrature around `guide`, which is near the result."""
+        nodes, weights = (part.view(-1, *[1] * guide.mean.dim()) for part in (rule.nodes, rule.weights))
+        steps = guide.variance.sqrt() * nodes
+        prepared = self.prepare(guide.mean + steps)
+        log_weights = self.log_density(prepared) - (steps + (guide.mean - normal.mean)).square() / (2 * normal.variance)
+        log_weights += weights.log() + nodes.square() / 2
+        largest = log_weights.amax(0)
+        weights = log_weights.sub_(largest).clamp_min_(-200).exp_()
+        total = weights.sum(0)
+        shift, square = (weights.div_(total) * steps).sum(0), (weights * steps.square()).sum(0)
+        slopes = (self.parameter_slopes(prepared).first * weights).sum(1) if len(self.parameters) else shift[None][:0]
+        log_total = largest + total.log() + 0.5 * (guide.variance / normal.variance).log()
+        return Tilted(log_total, guide.mean + shift, square - shift.square(), slopes)
 
     @abstractmethod
     def log_constant(self) -> Tensor:

@@ -12,7 +12,7 @@ class Gaussian(Family):
     """y ~ N(eta, sigma^2). Parameters: log sigma."""
 
     serves = (("gaussian", "identity"),)
-    is_gaussian = True
+    is_gaussian, smooth_powers = True, (2.0,)
 
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         super().__init__(responses, parameters)

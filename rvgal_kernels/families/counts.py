@@ -54,6 +54,7 @@ class NegativeBinomial(Counts):
     """Mean mu = exp(eta) and variance mu + mu^2 / shape. Parameters: log shape."""
 
     serves = (("negative_binomial", "log"),)
+    smooth_powers = (-1.0,)
 
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         super().__init__(responses, parameters)

@@ -15,6 +15,7 @@ from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.integrator import Integrator
 from rvgal_kernels.integrate.nested import Nest
 from rvgal_kernels.integrate.single import SingleFactor
+from rvgal_kernels.series.integrator import SeriesIntegrator
 
 
 class Sums(NamedTuple):
@@ -26,7 +27,7 @@ class Sums(NamedTuple):
 
 
 def integrator_for(structure: Structure) -> type[Integrator]:
-    return Nest if structure.inner else SingleFactor
+    return SeriesIntegrator if structure.series is not None else Nest if structure.inner else SingleFactor
 
 
 @lru_cache(maxsize=256)

@@ -47,7 +47,7 @@ def find_centre(slopes: Slopes, start: Tensor, extent: Tensor) -> Centre:
         gradient, information = slopes(u)
         gradient = gradient - u
         step, root = newton_step(gradient, information)
-        if _is_small(dot(gradient, step), count):
+        if is_small(dot(gradient, step), MODE_TOLERANCE, count):
             return Centre(u + step, root)
         if count > 1:
             overshot = dot(gradient, previous) < 0
@@ -58,13 +58,13 @@ def find_centre(slopes: Slopes, start: Tensor, extent: Tensor) -> Centre:
     return Centre(u, root)
 
 
-def _is_small(decrement: Tensor, count: int) -> bool:
+def is_small(decrement: Tensor, tolerance: float, count: int) -> bool:
     """The kernels' only look at a value. On an accelerator it stalls the queue, so it is done seldom."""
     if decrement.is_meta:
         return count >= STEPS_BETWEEN_DEVICE_CHECKS
     if not decrement.is_cpu and count % STEPS_BETWEEN_DEVICE_CHECKS:
         return False
-    return not (decrement > MODE_TOLERANCE**2).any()
+    return not (decrement > tolerance**2).any()
 
 
 def place(centre: Centre, rule: Rule) -> Tensor:

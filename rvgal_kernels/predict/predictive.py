@@ -8,12 +8,13 @@ from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.rules import Rule, balanced_normals
 from rvgal_kernels.core.structure import Factor, Structure
 from rvgal_kernels.families import Family
 from rvgal_kernels.integrate.block import design, pick
-from rvgal_kernels.predict import effects
-from rvgal_kernels.tuning import LEAST_SCORE_SD, REPLICATES, SCORED_ROWS_AT_ONCE
+from rvgal_kernels.predict import effects, series
+from rvgal_kernels.series.forecast import forecast
+from rvgal_kernels.tuning import FORECAST_DRAWS, LEAST_SCORE_SD, REPLICATES, SCORED_ROWS_AT_ONCE
 
 
 class Predictive(NamedTuple):
@@ -36,6 +37,15 @@ def simulate(
     """
     state = draws[:, : structure.size]
     columns = torch.cat([rows.T, torch.ones_like(rows.T[:1])])[:, :, None]
+    own = state[:, structure.core_size - len(structure.family_logs) : structure.core_size].T[:, :, None]
+    family = structure.family_at(structure.responses(columns[:, :, 0]), own)
+    if structure.series is not None:
+        means, variances = forecast(structure, known, rows, group, few_draws(draws), rules, observed=False)
+        which = torch.arange(len(draws)) % len(means)
+        noise = balanced_normals(len(draws), 1)
+        return Predictive(
+            (means[which] + variances[which].clamp_min(0).sqrt() * noise).nan_to_num(0, 1e150, -1e150), family
+        )
     beta = state[:, structure.working_order[: structure.coefficients]]
     eta = beta @ design(structure, columns)[:, :, 0]
     if structure.offset is not None:
@@ -73,13 +83,38 @@ def simulate(
         eta += contribution(factor, unseen[which])
         first += len(factor.entries)
 
-    own = state[:, structure.core_size - len(structure.family_logs) : structure.core_size].T[:, :, None]
-    return Predictive(eta.nan_to_num(0, 1e150, -1e150), structure.family_at(structure.responses(columns[:, :, 0]), own))
+    return Predictive(eta.nan_to_num(0, 1e150, -1e150), family)
 
 
-def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """For each of `count` groups: its rows' joint log predictive density, and how many sds worse that is than
-    the density of rows simulated from the same predictive distribution."""
+def few_draws(draws: Tensor) -> Tensor:
+    """Fewer, with the mean and covariance of all."""
+    centred = draws - draws.mean(0)
+    root = torch.linalg.qr(centred, mode="r").R / math.sqrt(len(draws))
+    return draws.mean(0) + balanced_normals(max(FORECAST_DRAWS, 4 * len(root)), len(root)) @ root
+
+
+def surprise(
+    structure: Structure,
+    known: Groups,
+    rows: Tensor,
+    group: Tensor,
+    draws: Tensor,
+    rules: tuple[Rule, ...],
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """For each of the `known` groups: its new rows' joint log predictive density, and how many sds worse that is
+    than the density of rows simulated from the same predictive distribution."""
+    if structure.series is None:
+        simulated = simulate(structure, known, rows, group, draws, rules, generator)
+        density = _log_densities(simulated, group, len(known), generator)
+    else:
+        by_row = series.log_densities(structure, known, rows, group, few_draws(draws), rules, generator)
+        density = by_row.new_zeros(len(by_row), len(known)).index_add_(1, group, by_row)
+    return density[0], (density[1:].mean(0) - density[0]) / density[1:].std(0).clamp_min(LEAST_SCORE_SD)
+
+
+def _log_densities(predictive: Predictive, group: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """[1 + replicates, count]: of each group's rows, and then of simulated ones."""
     eta, family = predictive
     responses = torch.cat([family.y[None], family.sample(eta, generator)[:REPLICATES]])[:, None]
     joint = eta.new_zeros(len(responses), len(eta), count)
@@ -90,5 +125,4 @@ def surprise(predictive: Predictive, group: Tensor, count: int, generator: torch
         joint.index_add_(2, group[part], rows.log_density(prepared) + rows.log_constant())
     own = torch.arange(REPLICATES)
     joint[own + 1, own] = -torch.inf  # a replicate may not be explained by the very draw that made it
-    density = joint.logsumexp(1) - math.log(len(eta))
-    return density[0], (density[1:].mean(0) - density[0]) / density[1:].std(0).clamp_min(LEAST_SCORE_SD)
+    return joint.logsumexp(1) - math.log(len(eta))

@@ -38,11 +38,12 @@ class Recipe:
     """One matrix column: a product of numbers and of indicators that a column has a level."""
 
     name: str
-    role: Literal["response", "trials", "offset", "time", "predictor", "code"]
+    role: Literal["response", "trials", "offset", "time", "series", "predictor", "code"]
     numbers: tuple[Node, ...] = ()
     indicators: tuple[tuple[str, str], ...] = ()
     grouping: tuple[str, ...] = ()  # the columns whose joined label is coded
     bound: float = MAX_MAGNITUDE
+    whole: bool = False  # it counts steps
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -91,6 +92,9 @@ class Coder:
                     level_names[recipe.name] = {code: label for label, code in codes.items()}
                 else:
                     self._fill(work[index], recipe, positions, found)
+                if recipe.whole:
+                    reason = "must be a whole number for ar1(). Count the steps, or use ou(), which takes any times."
+                    found.blame(work[index] != np.rint(work[index]), recipe, reason, work[index])
             self._check_counts(work, recipes, found)
         if found.problems:
             work[:, list(found.problems)] = 0.0

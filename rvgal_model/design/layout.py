@@ -6,11 +6,11 @@ from typing import Literal
 
 from rvgal_model.design.coding import MAX_MAGNITUDE, Coder, Recipe
 from rvgal_model.design.contrasts import INTERCEPT, categorical_variables, expand_columns
-from rvgal_model.design.matrix import ONE, Design, Factor
+from rvgal_model.design.matrix import ONE, Design, Factor, Process
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.families import FAMILIES, Support
 from rvgal_model.formula.expressions import Node, Scaling, column
-from rvgal_model.formula.terms import Formula, RandomTerm
+from rvgal_model.formula.terms import Formula, ProcessTerm, RandomTerm
 from rvgal_model.settings import Settings
 
 MAX_FACTOR_TERMS = 8
@@ -43,9 +43,10 @@ class _MatrixColumns:
         if recipe is INTERCEPT:
             return ONE
         if recipe.role in ("predictor", "time"):
-            for index, stored in enumerate(self.recipes):
+            # The window's time goes with a process's, where both are the same column.
+            for index, stored in sorted(enumerate(self.recipes), key=lambda pair: pair[1].role != "series"):
                 same = {*stored.numbers, *stored.indicators} == {*recipe.numbers, *recipe.indicators}
-                if same and stored.role == "predictor":
+                if same and stored.role in ("predictor", "series"):
                     return index
         self.recipes.append(recipe)
         return len(self.recipes) - 1
@@ -54,6 +55,10 @@ class _MatrixColumns:
         self, node: Node | None, role: Literal["trials", "offset", "time"], bound: float = MAX_MAGNITUDE
     ) -> int | None:
         return self.place(Recipe(node.name, role, (node,), bound=bound)) if node else None
+
+    def process(self, term: ProcessTerm) -> Process:
+        self.recipes.append(Recipe(term.time.name, "series", (term.time,), whole=term.kind == "ar1"))
+        return Process(term.kind, len(self.recipes) - 1)
 
     def factor(self, grouping: _Grouping, coded_columns: Iterable[str]) -> Factor:
         coded = tuple(coded_columns)
@@ -88,6 +93,7 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
     unit = matrix.factor(outer, ())
     inner = matrix.factor(nested, (name for name in nested.columns if name not in outer.columns)) if nested else None
     crossed = tuple(matrix.factor(each, each.columns) for each in groupings if each is not outer and each is not nested)
+    process = matrix.process(formula.process) if formula.process else None
     time = matrix.place_number(column(settings.time) if settings.time else None, "time")
 
     recipes = tuple(matrix.recipes)
@@ -105,9 +111,12 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
         numeric_columns=_unique(recipe.inputs for recipe in recipes),
         label_columns=_unique(recipe.label_inputs for recipe in recipes),
         response_columns=formula.left.columns,
-        predictor_columns=_unique(recipe.inputs for recipe in recipes if recipe.role in ("predictor", "offset")),
+        predictor_columns=_unique(
+            recipe.inputs for recipe in recipes if recipe.role in ("predictor", "offset", "series")
+        ),
         binary_response=response.name if kind == "binary" and response.is_plain else None,
         coder=Coder(recipes, declared, _scaling(formula, settings), unit.columns, kind),
+        process=process,
     )
 
 
@@ -181,6 +190,14 @@ def _groupings(formula: Formula, levels: dict[Node, tuple[str, ...]]) -> list[_G
             )
         if term.correlated:
             grouping.off_diagonal += [(row, other) for row in range(start, end) for other in range(start, row)]
+    if process := formula.process:
+        groupings.setdefault(frozenset(process.grouping), _Grouping(process.grouping))
+        if len(groupings) > 1:
+            name = ":".join(process.grouping)
+            raise RvgalError(
+                f"{process.kind}() works with one grouping factor, and the formula has others than {name!r}. Remove "
+                f"them, or make them fixed effects; (1 + x | {name}) can stay."
+            )
     return list(groupings.values())
 
 

@@ -25,6 +25,14 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Process:
+    """A process in time within each of the unit's groups."""
+
+    kind: str  # ou or ar1
+    column: int  # the matrix column with its times
+
+
+@dataclass(frozen=True)
 class Design:
     """Matrix column 0 is the response; `fixed`, `trials`, `offset` and `time` are matrix columns too."""
 
@@ -43,10 +51,18 @@ class Design:
     predictor_columns: tuple[str, ...]  # the numeric columns that a prediction cannot do without
     binary_response: str | None  # the response column, if it is a number that must be 0 or 1
     coder: Coder
+    process: Process | None = None
 
     @property
     def factors(self) -> tuple[Factor, ...]:
         return (self.unit, *([self.inner] if self.inner else []), *self.crossed)
+
+    @property
+    def unit_terms(self) -> tuple[str, ...]:
+        """What is reported of each group: its effects, any process's present value, and that plus its intercept."""
+        if not self.process:
+            return self.unit.terms
+        return (*self.unit.terms, self.process.kind, *(["level"] if ONE in self.unit.term_columns else []))
 
     @property
     def computed(self) -> list[int]:

@@ -30,6 +30,7 @@ _GRAMMAR = rf"""
     ?atom: NAME -> column | QUOTED -> column | NUMBER -> number | "(" sum ")"
          | NAME "(" sum ("," sum)* ")" -> call
          | "(" sum BAR sum ")" -> binary
+         | NAME "(" sum BAR sum ")" -> process
     PLUS: "+"
     MINUS: "-"
     STAR: "*"
@@ -59,6 +60,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
 }
 _TRANSFORMS = ("log", "log1p", "log2", "log10", "sqrt", "exp", "scale", "center", "I")
+PROCESSES = ("ou", "ar1")
 _FUNCTIONS = (*_TRANSFORMS, "factor", "offset", "cbind")
 
 
@@ -104,6 +106,8 @@ def _spell(operator: str, arguments: tuple[Node, ...]) -> str:
 
     if operator in _FUNCTIONS:
         return f"{operator}({', '.join(argument.text for argument in arguments)})"
+    if operator in PROCESSES:
+        return f"{operator}({arguments[0].text} | {arguments[1].text})"
     if operator == "negate":
         return f"-{enclosed(arguments[0], _BINDING[operator])}"
     left, right = arguments
@@ -137,7 +141,17 @@ class _Nodes(Transformer[Token, tuple[Node, Node]]):
     def binary(self, left: Node, operator: Token, right: Node) -> Node:
         return combine(str(operator), left, right)
 
+    def process(self, token: Token, time: Node, _: Token, grouping: Node) -> Node:
+        if token not in PROCESSES:
+            raise RvgalError(
+                f"the formula has a bar inside {token}(). For readings that are correlated in time write "
+                "ou(time | group) or ar1(step | group); for a random effect, (1 | group)."
+            )
+        return combine(str(token), time, grouping)
+
     def call(self, token: Token, *arguments: Node) -> Node:
+        if token in PROCESSES:
+            raise RvgalError(f"{token}() takes a time and a group with a bar between them: {token}(time | group).")
         name = "factor" if token == "as.factor" else str(token)
         if name not in _FUNCTIONS:
             raise RvgalError(

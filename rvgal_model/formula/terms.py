@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rvgal_model.errors import RvgalError
-from rvgal_model.formula.expressions import Node, combine, parse_sides, require_arithmetic
+from rvgal_model.formula.expressions import PROCESSES, Node, combine, parse_sides, require_arithmetic
 
 MAX_TERMS = 200
 MAX_RANDOM_TERMS = 40
@@ -29,6 +29,15 @@ class RandomTerm:
 
 
 @dataclass(frozen=True)
+class ProcessTerm:
+    """ou(time | group) or ar1(step | group)."""
+
+    kind: str
+    time: Node
+    grouping: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Formula:
     left: Node
     right: Node
@@ -37,6 +46,11 @@ class Formula:
     offset: Node | None
     fixed: Terms
     random: tuple[RandomTerm, ...]
+    process: ProcessTerm | None = None
+
+    @property
+    def groupings(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(term.grouping for term in (*self.random, self.process) if term)
 
     @property
     def variables(self) -> tuple[Node, ...]:
@@ -62,7 +76,8 @@ def parse_formula(text: str) -> Formula:
     expansion = _Expansion()
     fixed = expansion.terms(right)
     random = tuple(term for bar in expansion.bars for term in _random_terms(bar))
-    if not random:
+    process = _process_term(expansion.processes)
+    if not (random or process):
         raise RvgalError(
             "the formula has no random term. Add one that names the column which identifies a group,"
             " as in 'y ~ x + (1 | patient)'."
@@ -73,8 +88,8 @@ def parse_formula(text: str) -> Formula:
     for addend in expansion.offsets:
         require_arithmetic(addend)
         offset = addend if offset is None else combine("+", offset, addend)
-    formula = Formula(left, right, response, trials, offset, fixed, random)
-    if response in formula.variables or any(response.name in term.grouping for term in random):
+    formula = Formula(left, right, response, trials, offset, fixed, random, process)
+    if response in formula.variables or any(response.name in grouping for grouping in formula.groupings):
         raise RvgalError(f"the formula has the response {response.name!r} on both sides. Remove it from the right.")
     return formula
 
@@ -97,11 +112,28 @@ def _response(left: Node) -> tuple[Node, Node | None]:
 def _random_terms(bar: Node) -> list[RandomTerm]:
     expansion = _Expansion()
     terms = expansion.terms(bar.arguments[0])
-    if expansion.bars or expansion.offsets:
+    if expansion.bars or expansion.offsets or expansion.processes:
         raise RvgalError(f"{bar.text} holds an offset or another random term. Move that outside the parentheses.")
     if not terms.intercept and not terms.products:
         raise RvgalError(f"{bar.text} has neither an intercept nor a slope. Write 1 before the bar for an intercept.")
     return [RandomTerm(terms, grouping, bar.operator == "|", bar) for grouping in _groupings(bar.arguments[1])]
+
+
+def _process_term(calls: list[Node]) -> ProcessTerm | None:
+    if not calls:
+        return None
+    call, groupings = calls[0], _groupings(calls[0].arguments[1])
+    if len(calls) > 1 or len(groupings) > 1:
+        raise RvgalError("the formula can have one ou() or ar1(), on one grouping factor, as in ou(time | device).")
+    time = call.arguments[0]
+    # glmmTMB's spelling is ar1(factor(step) + 0 | group).
+    if time.operator == "+" and "0" in (texts := [part.text for part in time.arguments]):
+        time = time.arguments[1 - texts.index("0")]
+    time = time.arguments[0] if time.operator == "factor" else time
+    require_arithmetic(time)
+    if not time.columns or set(time.columns) & set(groupings[0]):
+        raise RvgalError(f"{call.text} needs the column of times before the bar, and the grouping column after it.")
+    return ProcessTerm(call.operator, time, groupings[0])
 
 
 def _groupings(node: Node) -> list[tuple[str, ...]]:
@@ -125,6 +157,7 @@ class _Expansion:
         self.intercept = True
         self.offsets: list[Node] = []
         self.bars: list[Node] = []
+        self.processes: list[Node] = []
         self._positions: dict[Node, int] = {}
 
     def terms(self, node: Node) -> Terms:
@@ -148,6 +181,8 @@ class _Expansion:
                 self.offsets.append(node.arguments[0])
         elif node.operator in ("|", "||"):
             self.bars.append(node)
+        elif node.operator in PROCESSES:
+            self.processes.append(node)
         else:
             return self._products(node)
         return []
@@ -183,7 +218,7 @@ class _Expansion:
         return result
 
     def _variable(self, node: Node) -> _Product:
-        if node.operator in ("offset", "|", "||"):
+        if node.operator in ("offset", "|", "||", *PROCESSES):
             raise RvgalError(f"{node.text} can only be added to the rest of the formula. Join it with +.")
         if node.operator == "negate" or not node.columns:
             raise RvgalError(

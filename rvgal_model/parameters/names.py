@@ -1,7 +1,11 @@
 """The parameters of a model: their order, and their names on both scales."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from rvgal_model.columns import Floats
 from rvgal_model.design.matrix import Design, Factor
 from rvgal_model.families import FAMILIES
 
@@ -13,6 +17,7 @@ class ParameterSpec(NamedTuple):
     # Positions of the Cholesky entries in the rows that it depends on, each row ending with its diagonal:
     # one row for an sd (or sigma, or shape), two for a correlation, none for a fixed effect.
     rows: tuple[tuple[int, ...], ...] = ()
+    curve: Callable[[Floats], Floats] | None = None  # instead: a rising function of this parameter alone
 
 
 def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
@@ -20,11 +25,25 @@ def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
     for factor in (design.unit, design.inner):
         if factor:
             parameters += _factor_parameters(factor, len(parameters))
+    if design.process:
+        parameters += _process_parameters(design.process.kind, design.unit.name, len(parameters))
     for own in FAMILIES[family].parameters:
         parameters.append(ParameterSpec(own.kind, own.kind, own.name, ((len(parameters),),)))
     for factor in design.crossed:
         parameters += _factor_parameters(factor, len(parameters))
     return tuple(parameters)
+
+
+def _process_parameters(kind: str, factor: str, start: int) -> list[ParameterSpec]:
+    label = f"({kind}|{factor})"
+    timescale = ParameterSpec("log_timescale", f"log_timescale{label}", f"timescale{label}", ((start + 1,),))
+    if kind == "ar1":
+        timescale = timescale._replace(natural=f"rho{label}", rows=(), curve=_correlation_of_one_step)
+    return [ParameterSpec("log_scale", f"log_scale{label}", f"sd{label}", ((start,),)), timescale]
+
+
+def _correlation_of_one_step(log_timescale: Floats) -> Floats:
+    return np.exp(-np.exp(-np.maximum(log_timescale, -50)))
 
 
 def _factor_parameters(factor: Factor, start: int) -> list[ParameterSpec]:

@@ -33,7 +33,9 @@ def to_natural(spec: ModelSpec, draws: Floats) -> Floats:
     by_parameter = np.moveaxis(np.asarray(draws, dtype=np.float64), -1, 0)
     natural = np.array(draws, dtype=np.float64)
     for index, parameter in enumerate(spec.parameters):
-        if parameter.rows:
+        if parameter.curve:
+            natural[..., index] = parameter.curve(by_parameter[index])
+        elif parameter.rows:
             natural[..., index] = _transform(parameter.rows, by_parameter[_positions(parameter.rows)])
     return natural
 
@@ -45,7 +47,10 @@ def describe(spec: ModelSpec, mean: Floats, covariance: Floats) -> list[dict[str
     table = []
     for parameter, location, sd in zip(spec.parameters, mean.tolist(), sds.tolist(), strict=True):
         positions = _positions(parameter.rows)
-        if not positions:
+        if parameter.curve:
+            values, ends = (parameter.curve(location + sd * at) for at in (_normal_scores(), np.array([-_Z, _Z])))
+            summary = (float(values.mean()), float(values.std()), *ends.tolist())
+        elif not positions:
             summary = (location, sd, location - _Z * sd, location + _Z * sd)
         elif len(positions) == 1:
             summary = _log_normal(location, sd)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rvgal_model.columns import Floats
+from rvgal_model.columns import Floats, Ints
 from rvgal_model.design.matrix import ONE, Factor
 from rvgal_model.families import FAMILIES
 from rvgal_model.spec import ModelSpec
@@ -17,8 +17,8 @@ WIDTH = 2.5  # a fixed effect's prior sd, in units of the linear predictor for o
 _Normal = dict[str, float]
 
 
-def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> dict[str, Any]:
-    """A [prior] table for the coded rows `matrix` [n, width]. What is `given` wins, a whole kind at a time."""
+def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A [prior] table for the rows `matrix` [n, width] of these `groups`. What is `given` wins, a kind at a time."""
     design = spec.design
     offset = np.zeros(len(matrix)) if design.offset is None else matrix[:, design.offset]
     names = [name for name, index in zip(design.fixed_names, design.fixed, strict=True) if index != ONE]
@@ -45,7 +45,7 @@ def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> 
     singles |= {name: _normal(0.0, width / each) for name, each in zip(names, spreads.tolist(), strict=True)}
     random = [normal for factor in design.factors for normal in _factor_priors(factor, matrix, effect)]
     random_names = [each.unconstrained for each in spec.parameters if each.kind in ("log_scale", "off_diagonal")]
-    singles |= dict(zip(random_names, random, strict=True))
+    singles |= dict(zip(random_names, random, strict=False))  # a process's sd takes its kind's
 
     kinds = {each.unconstrained: each.kind for each in spec.parameters}
     by_kind = {
@@ -58,6 +58,8 @@ def default_prior(spec: ModelSpec, matrix: Floats, given: Mapping[str, Any]) -> 
             if own.in_response_units
         },
     }
+    if design.process:
+        by_kind["log_timescale"] = _timescale_prior(matrix[:, design.process.column], groups)
     prior: dict[str, Any] = {kind: normal for kind, normal in by_kind.items() if kind in kinds.values()}
     taken = {*given.get("names", ()), *given.get("parameters", ())}
     singles = {
@@ -93,6 +95,18 @@ def _typical_predictor(spec: ModelSpec, matrix: Floats, offset: Floats) -> float
         "cloglog": math.log(-math.log1p(-share)),
     }
     return links[spec.link] - float(offset.mean())
+
+
+def _timescale_prior(times: Floats, groups: Ints) -> _Normal:
+    """Nothing can be learnt of a timescale under the usual gap, nor over a series' length. Those are 1.5 sds out."""
+    order = np.lexsort((times, groups))
+    gaps, within = np.diff(times[order]), groups[order][1:]
+    usable = (gaps > 0) & (within == groups[order][:-1])
+    if not usable.any():
+        return _normal(math.log(float(np.ptp(times)) or 1.0), 4.0)
+    lengths = np.bincount(within[usable], gaps[usable])
+    shortest, longest = math.log(float(np.median(gaps[usable]))), math.log(float(np.median(lengths[lengths > 0])))
+    return _normal((shortest + longest) / 2, max((longest - shortest) / 3, 1.5))
 
 
 def _root_mean_square(columns: Floats) -> Floats:

@@ -1,0 +1,107 @@
+"""A series' old rows fold into one row of numbers: its `Past`."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rvgal_kernels.condense.base import Condenser, Situation
+from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.core.structure import ONE, Structure
+from rvgal_kernels.integrate.evaluate import integrators_at, rules_at
+from rvgal_kernels.series.integrator import SeriesIntegrator
+from rvgal_kernels.series.past import Past, cubic_for, flattened
+from rvgal_kernels.series.path import Sites
+from rvgal_kernels.series.sites import Fitted
+from rvgal_kernels.tuning import FOLD_STRIDE, SITE_LOOKAHEAD
+
+
+class Fold(Condenser):
+    can_slice = False
+
+    def __init__(self, structure: Structure, columns: int) -> None:
+        super().__init__(structure, columns)
+        self.width, self.size = sum(Past.sizes(structure)), FOLD_STRIDE
+        self.lookahead = 0 if structure.family.is_gaussian else SITE_LOOKAHEAD
+
+    def _by_group(self, stand_ins: Groups) -> Tensor:
+        past = stand_ins.rows.new_zeros(len(stand_ins), self.width)
+        past[stand_ins.count > 0] = stand_ins.packed()
+        return past
+
+    def combine(self, stand_ins: Groups, rows: Groups) -> Groups:
+        past = self._by_group(stand_ins)
+        return replace(rows, rows=rows.rows if len(rows.rows) else past.new_zeros(1, self.columns), past=past)
+
+    def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
+        structure, cubic = self.structure, cubic_for(self.structure)
+        both = self.combine(stand_ins, rows.followed_by(ahead))
+        theta, stencil = situation.theta[rows.owner], cubic.stencil[:, :, 0].T.cpu()
+        points = theta[:, None] + torch.nn.functional.pad(stencil, (structure.size - len(cubic.powers), 0))
+        found = theta.new_empty(len(rows), self.width)
+        for index, _, integrator in integrators_at(structure, both, points, rules_at(structure, (situation.fineness,))):
+            assert isinstance(integrator, SeriesIntegrator)
+            found[index] = torch.cat(self._fold(integrator, rows.count[index].to(structure.device))).T.cpu()
+        return replace(rows, rows=found, start=torch.arange(len(rows)), count=torch.ones_like(rows.count))
+
+    def _fold(self, integrator: SeriesIntegrator, count: Tensor) -> Past:
+        structure, columns, old = self.structure, integrator.rows.columns, integrator.past
+        assert old is not None and structure.series is not None
+        step = torch.arange(columns.shape[1], device=count.device)[:, None]
+        folding, time = (
+            (step < count)[:, None, None],
+            columns[structure.series].gather(0, (count - 1).clamp_min(0)[None]),
+        )
+        x = columns[[ONE, *structure.predictors]].transpose(0, 1)[:, :, None]
+        first = integrator.first_point()
+        # Residuals are taken about the group's own coefficients, or their squares would cancel.
+        shift = -first.path.averaged(first.path.series.mixing)[:-1, 0, 0]
+        centre = old.centre + shift
+        fitted = (x * centre[:, None]).sum(1, keepdim=True)
+        if structure.offset is not None:
+            fitted += columns[structure.offset][:, None, None]
+        mixing = torch.eye(len(centre) + 1, dtype=x.dtype, device=x.device)[..., None].repeat(1, 1, len(count))
+        mixing[:-1, -1] = -shift
+
+        def at_cut(found: Fitted) -> Tensor:
+            series, (target, precision) = found.path.series.until(folding), found.path.sites
+            own = torch.cat([x.expand(-1, -1, *series.shape), (target - fitted).expand_as(series.eta)], 1)
+            end = series.run(Sites(target, precision * folding), own, mixing[:, :, None].expand(-1, -1, *series.shape))[
+                2
+            ]
+            constant = ((found.corrections + series.family.log_constant()) * folding).sum((0, 1))
+            return flattened(end._replace(constant=end.constant + constant))
+
+        values = integrator.ask(integrator.theta, at_cut, first)
+        coefficients = torch.tensordot(cubic_for(structure).fit, values - values[:, :1], ([1], [1]))
+        coefficients[0] += values[:, 0]
+        h, rows = first.path.series.h[:, 0].expand_as(old.anchor), old.rows + count
+        earlier, gap = old.rows / rows, old.origin - h
+        scatter = earlier * (old.scatter + (1 - earlier) * gap**2)
+        return Past(
+            rows,
+            torch.where(count > 0, time, old.time),
+            centre,
+            h,
+            h + earlier * gap,
+            scatter,
+            coefficients.flatten(0, 1),
+        )
+
+    def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:
+        """The term that the cubic lacks is about its cubes, times how far u has moved in their own variables."""
+        structure, cubic, device = self.structure, cubic_for(self.structure), self.structure.device
+        past, size = Past.of(structure, self._by_group(stand_ins)), len(cubic.powers)
+        posterior = situation.groups.owner[stand_ins.owner]
+        # The root is upper triangular, so its last rows are h's alone.
+        root = situation.posteriors.root[posterior, -size:, -size:].permute(1, 2, 0).to(device)
+        h = situation.theta[stand_ins.owner, -size:].T.to(device)
+        away = torch.copysign((h - past.origin).square().add(past.scatter).sqrt(), h - past.origin)[:, None]
+        offsets = torch.cat([away + root, away - root], 1)
+        numbers = past.by_monomial(structure).permute(2, 1, 0)
+        cubes = (numbers[-1] - numbers[-2] / 2) * cubic.is_cube[:, None]
+        reach = torch.nn.functional.pad((cubic.powers * offsets).abs(), (0, 0, 0, 0, 1, 0))[cubic.variables].amax(0)
+        slopes = cubic.gradient(offsets, cubes[:, None] * reach)
+        moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
+        errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
+        return errors.nan_to_num(torch.inf, torch.inf)
