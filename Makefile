@@ -6,7 +6,7 @@ JOBS ?= 2
 BIN = .venv/bin
 
 # uv is quicker, but does not read pip's configuration, which may name a mirror.
-install_editable = $(BIN)/uv pip install --python $(BIN)/python -c constraints.txt -e '$(1)' \
+install_editable = $(BIN)/uv pip install --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/python -m pip install -c constraints.txt -e '$(1)'
 
 .PHONY: install demo test lint

@@ -12,6 +12,7 @@ import torch
 
 from rvgal.writing import replacing
 from rvgal_engine.live_model import LiveModel
+from rvgal_engine.results.checks import update_checks
 from rvgal_engine.rows.groups import SEEN
 from rvgal_engine.rows.merge import arranged
 from rvgal_engine.rows.remembered import IDS_A_CHUNK, Chunk
@@ -30,6 +31,7 @@ FORMAT = 2
 def save(
     path: str | os.PathLike[str], model: LiveModel, histories: dict[str, list[Point]], reading: dict[str, Any]
 ) -> None:
+    update_checks(model)
     groups = model.live()
     kept, table = model.store.read(groups), model.groups.table[groups]
     shares = export_shares(model, list(range(len(model.posteriors.shares))))

@@ -142,6 +142,9 @@ class State:
         for name, value in after.items():
             if not (freezing and name == "digest"):
                 shares.count(name, share, value - before[name])
+        shares.count(
+            "changes", share, np.maximum(np.abs(after["rows"] - before["rows"]), before["digest"] != after["digest"])
+        )
         if freezing:
             shares.count("frozen_groups", share, before["groups"])
             shares.count("frozen_rows", share, before["rows"])
@@ -166,9 +169,9 @@ class State:
         self.stand_ins.close(groups)
         self.groups.close(groups)
 
-    def situation(self, groups: Ints) -> Situation:
+    def situation(self, groups: Ints, with_rows: bool = True) -> Situation:
         self.posteriors.refresh()
-        groups = groups if self.stand_ins.condenser.needs_estimate else groups[:0]
+        groups = groups if with_rows else groups[:0]
         rows = self.stand_ins.working(groups, self.share_of(groups, "posterior"))
         posteriors, shares = self.posteriors, self.posteriors.shares
         totals = torch.from_numpy(np.bincount(shares["posterior"], shares["rows"] + shares["frozen_rows"]))
@@ -194,7 +197,7 @@ class State:
         groups = groups[stand_ins.due(groups, growing) | ((stand_ins.sizes(groups) > 0) & condenser.needs_estimate)]
         if not len(groups) or not len(groups := groups[self.has_estimate(groups)]):
             return
-        situation, place = self.situation(groups), np.arange(len(groups))
+        situation, place = self.situation(groups, condenser.needs_estimate), np.arange(len(groups))
         errors, strayed = self._measure(groups, place, situation)
         due = stand_ins.due(groups, growing) | strayed
         self.edit(groups[due & (not counted)])

@@ -187,3 +187,12 @@ STENCIL_STEP = 0.004
 CUBIC_REACH = 0.3
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.
 FORECAST_DRAWS = 64
+
+# Checks of the model
+
+# Each share samples about this many rows: enough to see a correlation of 0.02. A long group gives at least the second.
+CHECKED_ROWS, FEWEST_CHECKED_ROWS = 20_000, 400
+# It is sampled again once this fraction of its rows has changed.
+CHECK_AFTER_FRACTION = 0.05
+# One look in 700 at independent rows passes this. A smaller correlation widens no interval by over a twentieth.
+SERIAL_CORRELATION_SDS, LEAST_SERIAL_CORRELATION = 3.0, 0.05

@@ -28,6 +28,7 @@ class Shares:
     def __init__(self, core_size: int, no_anchors: Anchor) -> None:
         fields = [
             *[(name, np.int64) for name in ("partition", "posterior", *COUNTS)],
+            ("changes", np.int64),  # rows changed since the checks were last measured
             *[(name, np.uint64) for name in ("digest", "checksum")],
             *[(name, np.float64) for name in ("clock", *MEASURES)],
             ("latest", np.float64, (WITNESSES,)),

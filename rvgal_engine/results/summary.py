@@ -7,6 +7,7 @@ import numpy as np
 
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.posterior.posteriors import Posteriors
+from rvgal_engine.results import checks
 from rvgal_engine.results.diagnostics import Evidence, diagnose
 from rvgal_engine.rows.freezing import frozen_error
 from rvgal_model.columns import Floats
@@ -32,6 +33,7 @@ def marginal(posteriors: Posteriors, index: int) -> tuple[Floats, Floats]:
 
 def summarise(model: LiveModel, index: int) -> Posterior:
     spec, posteriors = model.spec, model.posteriors
+    checks.update_checks(model)
     mean, covariance = marginal(posteriors, index)
     parameters = _parameters(posteriors, mean, covariance)
     shares = posteriors.shares_of[index]
@@ -82,7 +84,9 @@ def summarise(model: LiveModel, index: int) -> Posterior:
         digest=digest(posteriors, index),
         settled=settled,
         parameters=parameters,
-        diagnostics=diagnose(evidence, model.method.findings(evidence)) if rows else [],
+        diagnostics=diagnose(evidence, [*model.method.findings(evidence), *checks.findings(model, index)])
+        if rows
+        else [],
         names=unconstrained_names(spec),
         mean=mean.tolist(),
         covariance=covariance.ravel().tolist(),

@@ -84,7 +84,10 @@ def _condense(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None
     store, condensed, table, window = state.store, state.condensed, state.groups.table, state.spec.window
     if state.stand_ins.condenser.needs_estimate:
         state.revisits.run(FREEZING_ERROR)
-    count, situation = store.whole_records(groups, least), state.situation(groups)
+    count, situation = (
+        store.whole_records(groups, least),
+        state.situation(groups, state.stand_ins.condenser.needs_estimate),
+    )
     state.edit(groups)
     span = table["last_seen"][groups] - table["first_seen"][groups]
     table["first_seen"][groups] += (span * (count / store.count[groups])).astype(np.int64)

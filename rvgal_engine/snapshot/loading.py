@@ -106,6 +106,7 @@ class Loader:
         for share in shares.tolist():
             stored, loaded = table[share], found[share]
             recount = not exact or (stored["outdated"] and stored["groups"] == loaded["groups"])
+            stored["changes"] = loaded["rows"] * (not self._state.posteriors.shares.checks[share])
             if stored["unchecked"]:
                 stored["checksum"], stored["unchecked"] = loaded["checksum"], False
             if recount:

@@ -2,39 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from rvgal_kernels.core.gaussians import Normal
+from rvgal_kernels.condense.situation import Situation
 from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.integrate.evaluate import rules_at
-from rvgal_kernels.predict.effects import Effects, collect
-
-
-@dataclass(frozen=True)
-class Situation:
-    """Where G groups now stand. Stand-ins and rows name their group by its place here, as their `owner`."""
-
-    structure: Structure
-    groups: Groups  # whole, as the kernels evaluate them; the `owner` is the posterior
-    posteriors: Normal
-    rows: Tensor  # [B]: how many each posterior has, on all partitions
-    fineness: int  # of the finest quadrature rule that any of them uses
-
-    @cached_property
-    def theta(self) -> Tensor:
-        """[G, d]."""
-        return self.posteriors.mean[self.groups.owner]
-
-    @cached_property
-    def modes(self) -> list[Effects]:
-        rules = rules_at(self.structure, (0,) * len(self.structure.integrated))
-        return collect(self.structure, self.groups, self.theta[:, None], rules, lambda each: each.modes())
 
 
 class Condenser(ABC):

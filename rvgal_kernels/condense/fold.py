@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rvgal_kernels.condense.base import Condenser, Situation
+from rvgal_kernels.condense.base import Condenser
+from rvgal_kernels.condense.situation import Situation
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Structure
 from rvgal_kernels.integrate.evaluate import integrators_at, rules_at

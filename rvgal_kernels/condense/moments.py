@@ -6,7 +6,8 @@ So k + 1 made-up rows with those moments stand in for any number, exactly and at
 import torch
 from torch import Tensor
 
-from rvgal_kernels.condense.base import Situation, WeightedRows
+from rvgal_kernels.condense.base import WeightedRows
+from rvgal_kernels.condense.situation import Situation
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import Structure
 

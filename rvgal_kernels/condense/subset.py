@@ -8,10 +8,11 @@ and the squared error in the score that earlier rounds of condensing have left.
 import torch
 from torch import Tensor
 
-from rvgal_kernels.condense.base import Situation, WeightedRows
+from rvgal_kernels.condense.base import WeightedRows
 from rvgal_kernels.condense.recombination import recombine
+from rvgal_kernels.condense.situation import Situation
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.core.structure import ONE, Factor, Structure
+from rvgal_kernels.core.structure import ONE, Structure
 from rvgal_kernels.families import Family
 from rvgal_kernels.tuning import PROBE_SHIFT
 
@@ -27,7 +28,7 @@ class Subset(WeightedRows):
 
     def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         both = self.together(stand_ins, rows, self.width)
-        both.rows[:, ETA] = self._predictor(both.rows, both.owner.repeat_interleave(both.count), situation)
+        both.rows[:, ETA] = situation.predictor(both.rows, both.owner.repeat_interleave(both.count))
         both.rows[:, ERROR] = 0
         found = self.shrink(both, situation)
         found.rows[found.start, ERROR] = self._drift(stand_ins, situation)[0]
@@ -44,41 +45,18 @@ class Subset(WeightedRows):
         """
         position, parent = stand_ins.positions()
         rows, owner = stand_ins.rows[position], stand_ins.owner[parent]
-        family = self._family(torch.cat([rows.T, torch.ones_like(rows.T[:1])]), owner, situation)
-        now, then, weight = self._predictor(rows, owner, situation), rows[:, ETA], rows[:, WEIGHT]
+        family = situation.family(torch.cat([rows.T, torch.ones_like(rows.T[:1])]), rows[:, WEIGHT], owner)
+        now, then, weight = situation.predictor(rows, owner), rows[:, ETA], rows[:, WEIGHT]
         (score, information), (old_score, old_information) = (family.slopes(family.prepare(at)) for at in (now, then))
         remainder = score - old_score + old_information * (now - then)
         squared = remainder.square() * (1 - 1 / weight).abs().clamp_max(1) + rows[:, ERROR]
         sums = rows.new_zeros(2, len(stand_ins)).index_add_(1, parent, torch.stack([squared, information]))
         return sums[0], sums[1]
 
-    def _family(self, columns: Tensor, owner: Tensor, situation: Situation) -> Family:
-        structure = situation.structure
-        own = situation.theta[:, structure.core_size - len(structure.family_logs) : structure.core_size]
-        return structure.family_at(structure.responses(columns, columns[self.columns]), own[owner].T)
-
-    def _predictor(self, rows: Tensor, owner: Tensor, situation: Situation) -> Tensor:
-        """[R]: at the posterior mean and the groups' modes."""
-        structure, theta = situation.structure, situation.theta
-
-        def times(term_columns: tuple[int, ...], values: Tensor, index: Tensor) -> Tensor:
-            total = rows.new_zeros(len(rows))
-            for column, own in zip(term_columns, values.T, strict=False):
-                total += own[index] if column == ONE else own[index] * rows[:, column]
-            return total
-
-        eta = times(structure.fixed, theta, owner) + (0 if structure.offset is None else rows[:, structure.offset])
-        for factor, table in zip(structure.integrated, situation.modes, strict=True):
-            index = owner if factor is structure.unit else _find(table.group, table.code, owner, rows, factor)
-            eta += times(factor.term_columns, table.values[:, 0], index)
-        for factor, codes, start in zip(structure.crossed, structure.levels, structure.level_starts, strict=False):
-            effects = theta[:, start : start + len(codes) * factor.size].reshape(-1, factor.size)
-            level = torch.searchsorted(codes, rows[:, factor.code].contiguous())
-            eta += times(factor.term_columns, effects, owner * len(codes) + level)
-        return eta
-
     def shrunk(self, columns: Tensor, owner: Tensor, situation: Situation) -> Tensor:
-        features = self._features(columns, self._family(columns, owner, situation)).nan_to_num_(0, 1e150, -1e150)
+        features = self._features(columns, situation.family(columns, columns[self.columns], owner)).nan_to_num_(
+            0, 1e150, -1e150
+        )
         kept, scale = recombine(features[features.flatten(1).any(1)].permute(2, 1, 0).contiguous())
         found = columns[:-1].permute(2, 1, 0)[torch.arange(len(owner))[:, None], kept]
         found[:, :, WEIGHT] *= scale
@@ -101,12 +79,3 @@ class Subset(WeightedRows):
             first, second, mixed = family.parameter_slopes(prepared)
             parts += [first, second[*torch.triu_indices(own, own)], (mixed[:, None] * x).flatten(0, 1)]
         return torch.cat(parts)
-
-
-def _find(groups: Tensor, codes: Tensor, owner: Tensor, rows: Tensor, factor: Factor) -> Tensor:
-    """Each row's place among inner groups that are sorted by group and then by code."""
-    distinct = codes.unique()
-    known = groups * len(distinct) + torch.searchsorted(distinct, codes)
-    return torch.searchsorted(
-        known, owner * len(distinct) + torch.searchsorted(distinct, rows[:, factor.code].contiguous())
-    )

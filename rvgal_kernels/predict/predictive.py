@@ -90,7 +90,7 @@ def few_draws(draws: Tensor) -> Tensor:
     """Fewer, with the mean and covariance of all."""
     centred = draws - draws.mean(0)
     root = torch.linalg.qr(centred, mode="r").R / math.sqrt(len(draws))
-    return draws.mean(0) + balanced_normals(max(FORECAST_DRAWS, 4 * len(root)), len(root)) @ root
+    return torch.addmm(draws.mean(0), balanced_normals(max(FORECAST_DRAWS, 4 * len(root)), len(root)), root)
 
 
 def surprise(

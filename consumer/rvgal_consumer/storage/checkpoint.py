@@ -6,6 +6,7 @@ from rvgal_consumer.ingest.inputs import Position
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_consumer.storage.transaction import Write
 from rvgal_engine.live_model import LiveModel
+from rvgal_engine.results.checks import update_checks
 from rvgal_engine.results.summary import digest, extend_history, is_stuck, summarise
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
@@ -55,6 +56,7 @@ class Checkpointer:
     def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[Key, bytes]]:
         posteriors, spec = model.posteriors, model.spec
         posteriors.refresh()
+        update_checks(model)
         for share in export_shares(model, sorted(posteriors.unsaved)) if posteriors.unsaved else ():
             yield ShareKey(share["partition"], spec.name, share["by"]), SHARE.encode(share)
         for index in sorted(posteriors.changed):
