@@ -12,7 +12,8 @@ from rvgal_model.spec import ModelSpec, parse_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.records.checkpoints import SHARE, Share, read_stored
-from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, ShareKey, parse_key
+from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, ShareKey
+from rvgal_schemas.records.latest import Latest
 from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, Point
 
 
@@ -63,8 +64,9 @@ class Published:
 
     def __init__(self, kafka: KafkaSettings) -> None:
         self.kafka, self.topic = kafka, kafka.topics.posteriors
-        values = {parse_key(message.key()): message.value() for message in read_to_end(kafka, self.topic, [0])}
-        self.latest = {key: value for key, value in values.items() if key and value}
+        self.latest = Latest()
+        for message in read_to_end(kafka, self.topic, [0]):
+            self.latest.take(message.key(), message.value())
 
     def follow(self, seconds: float = 0.5) -> Iterator[None]:
         """Keep up with the topic for ever, pausing this often."""

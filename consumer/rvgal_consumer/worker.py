@@ -2,21 +2,27 @@
 
 import gc
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
+from typing import TYPE_CHECKING
 
 import structlog
-from confluent_kafka import KafkaException, Message
+from confluent_kafka import KafkaException
 
-from rvgal_consumer.ingest.inputs import Inputs
-from rvgal_consumer.ingest.intake import Intake, Work
+from rvgal_consumer.ingest.inputs import Inputs, Phase
+from rvgal_consumer.ingest.intake import Intake
+from rvgal_consumer.ingest.unpacking import Unpacker
+from rvgal_consumer.ingest.work import Work
+from rvgal_consumer.ops.checks import enforce, topic_checks
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.ops.failures import Interrupted, raise_if_hopeless
 from rvgal_consumer.ops.health import Health
 from rvgal_consumer.ops.metrics import Metrics
+from rvgal_consumer.ops.watch import Watch
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.storage.checkpoint import Checkpointer
-from rvgal_consumer.storage.restore import fold_fresh_shares, restore
+from rvgal_consumer.storage.restore import check_state, fold_fresh_shares, restore
+from rvgal_consumer.storage.runs import Runs
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_consumer.storage.transaction import Transactions
 from rvgal_engine.live_model import LiveModel, Outcome
@@ -26,7 +32,10 @@ from rvgal_model.errors import RvgalError
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import KafkaSettings, describe_error
 from rvgal_schemas.kafka.client_errors import Unreachable
-from rvgal_schemas.records.outputs import Posterior
+from rvgal_schemas.records.keys import Key
+
+if TYPE_CHECKING:
+    from rvgal_consumer.ingest.topic_rows import TopicRows
 
 log = structlog.get_logger("rvgal.worker")
 
@@ -43,16 +52,14 @@ class Worker:
         self.specs, self.kafka, self.options = specs, kafka, options
         self.device = require_device(options.device)
         self.health, self.metrics = Health(), Metrics(list(specs), options.max_series)
-        self._stopping = False
-        self.deployment = Deployment(kafka)
-        self.intake, self.transactions = Intake(kafka, self.deployment.partition_count), Transactions(kafka)
-        self.models = self._empty_models()
-        self._failed_commits, self._rolled_back = 0, False
-        self._batch_records = options.batch_records
+        self.deployment = Deployment(kafka, specs)
+        enforce(topic_checks(self.deployment))
+        self.transactions, self._watch = Transactions(self.deployment), Watch(self.deployment)
+        self.metrics.registry.register(self._watch)
+        self._topic_rows = {name: _topic_rows(spec, kafka) for name, spec in specs.items() if spec.input}
+        self._stopping = self._state_checked = self._rolled_back = False
+        self._failed_commits, self._batch_records = 0, options.batch_records
         self._next_idle_check = self._next_upkeep = 0.0
-
-    def _empty_models(self) -> dict[str, LiveModel]:
-        return {name: LiveModel(spec, self.device, owned=()) for name, spec in self.specs.items()}
 
     def stop(self) -> None:
         """Finish the batch in hand and leave the group. Safe in a signal handler or another thread."""
@@ -61,38 +68,71 @@ class Worker:
     def run(self) -> None:
         """Work until stopped, or until idle if so asked."""
         log.info("started", models=list(self.specs), device=str(self.device), group=self.kafka.consumer_group)
+        deployment = self.deployment
         with ExitStack() as stack:
-            self.inputs = stack.enter_context(closing(Inputs(self.kafka)))
             self.checkpoints = stack.enter_context(closing(Checkpoints(self.kafka)))
-            self.checkpointer = Checkpointer(self.kafka, self.deployment.partition_count, self.checkpoints)
+            self.checkpointer = Checkpointer(deployment, self.checkpoints)
+            self._unpacker = Unpacker(self.kafka, Runs(deployment, self.checkpoints).is_current)
+            self._clear_memory()
+            stack.enter_context(self._watch)
+            self.inputs = Inputs(self.kafka, deployment.partition_count, deployment.input_topics)
+            stack.enter_context(closing(self.inputs))
             stack.callback(self._set_ready, False)
             while not self._stopping:
                 try:
-                    self._follow_group()
-                    if self.inputs.restoring:
-                        self._restore()
-                    else:
-                        self._step()
+                    self._turn()
                 except (KafkaException, Interrupted, Unreachable) as error:
                     self._roll_back(error)
         log.info("stopped")
 
-    def _follow_group(self) -> None:
-        """The only place where partitions come and go."""
+    def _clear_memory(self) -> None:
+        self.models = {name: LiveModel(spec, self.device, owned=()) for name, spec in self.specs.items()}
+        self.intake = Intake(self.models, self.deployment, self.checkpoints, self._topic_rows, self._unpacker)
+        self._lap_ends: dict[Key, int] | None = None
+
+    def _turn(self) -> None:
+        self._follow_group()
+        restoring, joined = self.inputs.having(Phase.RESTORING), self.inputs.group.joined
+        self._set_ready(joined and self._state_checked and not restoring)
+        if restoring:
+            self._restore(restoring)
+        elif not joined:
+            self.inputs.group.poll(PEER_WAIT_SECONDS)
+        elif not self._state_checked:  # a spare worker must fail a rollout as one with partitions would
+            self._state_checked = self._run_through(
+                check_state(self.deployment, self.checkpoints, self.options.rebuild)
+            )
+        else:
+            self._step()
+
+    def _follow_group(self, restoring: frozenset[int] = frozenset()) -> bool:
+        """Partitions come and go only between batches. Returns whether all of `restoring` are still this worker's."""
         self.health.beat()
         self.inputs.group.poll()
-        self._release_partitions()
-        self._set_ready(self.inputs.group.joined and not self.inputs.restoring)
+        if spoilt := restoring & self.inputs.having(Phase.LOST):
+            self.inputs.start_again(set(restoring))  # drops the rows loaded so far
+        if lost := self.inputs.having(Phase.LOST):
+            for partition in lost:
+                self.intake.release(partition)
+            self.inputs.released()
+            published = self.metrics.posteriors.published.items()
+            self.metrics.posteriors.published = {
+                at: p for at, p in published if self.checkpointer.home(*at) not in lost
+            }
+        self._watch.follow(self.inputs)
+        return not spoilt
 
     def _step(self) -> None:
-        messages = self.inputs.read(self._batch_records, self._patience())
+        work, moving = Work(self.deployment), self.inputs.having(Phase.MOVING)
+        fetched = [] if moving else self.inputs.read(self._batch_records, self._patience())
         started = time.monotonic()
         self.checkpoints.follow()
         fold_fresh_shares(self.models, self.checkpoints)
-        if messages:
-            self.deployment.check_partition_count()
-            self._refuse_second_group()
-        work = self.intake.take(self.models, messages)
+        if moving:
+            self.intake.move_strays(self.options.batch_records, work)
+            self.inputs.run(moving - self.intake.strays.partitions, list(self.specs))
+        for reader, messages in fetched:
+            self.intake.take(reader, messages, work)
         # A batch pays for all the rows of the groups that it touches, so long groups call for longer batches.
         usual = self.options.batch_records
         self._batch_records = min(max(usual, work.earlier_rows // 2), MOST_BATCH_GROWTH * usual)
@@ -100,15 +140,17 @@ class Worker:
             if model.spec.window is not None and not work.records[name]:
                 model.expire(outcome := Outcome())
                 self.intake.note_removals(name, outcome, work)
-        for partition, offset in work.delayed.items():
-            self.inputs.rewind(partition, offset)
-        self._revisit(behind=len(messages) > self.options.batch_records // 2, started=started)
+        self._revisit(behind=work.read > usual // 2 or bool(moving), started=started)
         self.intake.note_effects(work)
-        self._commit(work, messages, started)
-        if work.delayed:
+        if time.monotonic() > self._next_upkeep:
+            self._upkeep(work)
+        self._commit(work, started)
+        if work.delay_cause:
             log.warning("records are delayed", cause=work.delay_cause)
             time.sleep(1)
-        self._upkeep(idle=not messages)
+        if self.options.exit_when_idle and not work.read and self._is_done():
+            log.info("idle and settled")
+            self.stop()
 
     def _patience(self) -> float:
         """How long to wait for input: not at all with a revisit due, and briefly while peers are settling."""
@@ -119,7 +161,7 @@ class Worker:
         return min(PEER_WAIT_SECONDS, self.options.commit_interval)
 
     def _revisit(self, behind: bool, started: float) -> None:
-        """With a backlog, mend only gross errors, and briefly. Once caught up, mend those before publishing."""
+        """With a backlog, fix only gross errors, and briefly. Once caught up, fix those before publishing."""
         now, brief = time.monotonic(), self.options.commit_interval / 2
         deadline = now + (max(brief, (now - started) / 4) if behind else LONGEST_REVISIT_SECONDS)
         # The model that has waited longest goes first, so that a large one cannot starve the rest.
@@ -130,109 +172,86 @@ class Worker:
         for model in () if behind else models:
             model.revisits.run(SETTLED_ERROR, deadline)
 
-    def _commit(self, work: Work, messages: list[Message], started: float) -> None:
-        running = self.inputs.running
-        state, published = self.checkpointer.writes(self.models, running)
-        if not (work.writes or state):
+    def _commit(self, work: Work, started: float) -> None:
+        writes, published = self.checkpointer.writes(self.models, self.inputs, work.writes)
+        if not writes:
             return
+        self.deployment.check_identity()
+        self._refuse_second_group()
         try:
-            self.transactions.commit(work.writes + state, self.inputs)
+            self.transactions.commit(writes, self.inputs)
         except (KafkaException, Interrupted):
             self._failed_commits += 1
             self.metrics.aborts.inc()
             raise
-        self._failed_commits = 0
-        for position in running.values():
-            position.saved = position.next_offset
-        self._count(work, messages, published, time.monotonic() - started)
+        self._failed_commits, seconds = 0, time.monotonic() - started
+        for _, _, position in self.inputs.positions():
+            position.saved = position.progress.copy()
+        self.metrics.count_commit(self.models, work, published, seconds)
+        for reason, topic, partition, offset in work.rejected[:LOGGED_REJECTIONS]:
+            where = {"topic": topic, "partition": partition, "offset": offset}
+            log.warning("rejected", reason=reason, **where, in_batch=len(work.rejected))
+        log.debug("committed", records=work.read, seconds=round(seconds, 4))
 
-    def _count(self, work: Work, messages: list[Message], published: list[Posterior], seconds: float) -> None:
-        metrics = self.metrics
-        metrics.commits.inc()
-        metrics.posteriors.published |= {(posterior["model"], posterior["by"]): posterior for posterior in published}
-        if messages:
-            metrics.record_age.observe(max(0, time.time() - messages[0].timestamp()[1] / 1000))
-        for name, model in self.models.items():
-            if work.records[name]:
-                metrics.update_latency.labels(name).observe(seconds)
-            metrics.count_model(model, work.records[name], work.rows[name], work.late_rows[name])
-        for reason, _, _ in work.rejected:
-            metrics.rejected.labels(reason).inc()
-        for reason, partition, offset in work.rejected[:LOGGED_REJECTIONS]:
-            log.warning("rejected", reason=reason, partition=partition, offset=offset, in_batch=len(work.rejected))
-        log.debug("committed", records=len(messages), seconds=round(seconds, 4))
+    def _upkeep(self, work: Work) -> None:
+        self._refuse_second_group()
+        with suppress(Unreachable):  # with nothing to commit, an outage need not cost a restore
+            self._check_topics()
+            remembering = any(self.intake.send_times.values())
+            if remembering and self.checkpoints.has_read(self._lap_ends or {}, self.specs):
+                self._lap_ends = self.deployment.input_ends()
+                for send_times in self.intake.send_times.values():
+                    send_times.end_lap(work.writes)
+        self._next_upkeep = time.monotonic() + UPKEEP_SECONDS
 
-    def _upkeep(self, idle: bool) -> None:
-        now = time.monotonic()
-        for partition in self.inputs.running:
-            self.metrics.lag.labels(partition).set(self.inputs.lag(partition))
-        if now > self._next_upkeep:
-            self._refuse_second_group()
-            with suppress(Unreachable):  # nothing is uncommitted, so an outage need not cost a restore
-                self.deployment.check_topics()
-            self._next_upkeep = time.monotonic() + UPKEEP_SECONDS
-        if self.options.exit_when_idle and idle and now > self._next_idle_check and self._is_done():
-            log.info("idle and settled")
-            self.stop()
+    def _check_topics(self) -> None:
+        self.deployment.check_identity()
+        enforce(topic_checks(self.deployment), quietly=True)
 
     def _refuse_second_group(self) -> None:
-        if group := self.checkpointer.other_writer(self.inputs.running):
+        if group := self.checkpointer.other_writer(self.inputs.observations.positions):
             raise self.deployment.second_group(group)
 
     def _is_done(self) -> bool:
         """The whole deployment must be done, since this worker's terms depend on the others'."""
-        if not self.inputs.group.joined or self._patience() == 0:
+        if time.monotonic() < self._next_idle_check or self._patience() == 0:
             return False
         self._next_idle_check = time.monotonic() + IDLE_CHECK_SECONDS
-        deployment, topics = self.deployment, self.kafka.topics
-        ends = deployment.end_offsets(topics.observations, range(deployment.partition_count))
-        if not self.checkpoints.has_passed(deployment.end_offsets(topics.posteriors, [0])):
+        # The checkpoints were read before these ends, so any move that they stand for lies within them.
+        if not self.checkpoints.has_read(self.deployment.input_ends(), self.specs):
             return False
-        return self.checkpointer.all_published(self.models, ends)
+        end = self.deployment.end_offsets(self.kafka.topics.posteriors, [0])
+        return self.checkpoints.has_passed(end) and self.checkpointer.all_published(self.models)
 
-    def _restore(self) -> None:
-        """Restore the new partitions, following the group all the while. If one is taken away, begin again."""
+    def _restore(self, partitions: set[int]) -> None:
         started = time.monotonic()
         if self._rolled_back:
             self.deployment.reconnect()
-        self.deployment.check_topics()
+        self._check_topics()
         self.transactions.open()
         self._rolled_back, self._next_upkeep = False, started + UPKEEP_SECONDS
-        wanted = set(self.inputs.restoring)
-        steps = restore(self.deployment, self.options, self.models, self.inputs, self.checkpoints, wanted)
+        steps = restore(self.deployment, self.options, self.intake, self.inputs, self.checkpoints, partitions)
         with closing(steps):
-            try:
-                while not (self._stopping or self.inputs.taken_away & wanted):
-                    self._release_partitions()  # or their new owners' shares would be passed over
-                    next(steps)
-                    self.health.beat()
-                    self.inputs.group.poll()
-                    if time.monotonic() > self._next_upkeep:
-                        self._next_upkeep += UPKEEP_SECONDS
-                        log.info("still restoring", partitions=sorted(wanted))
-            except StopIteration as end:
-                self.inputs.start(end.value)
-            else:
-                self.inputs.taken_away |= wanted  # drops the rows loaded so far
+            if not self._run_through(steps, frozenset(partitions)):
                 return
+        self._state_checked, self._lap_ends = True, None
+        self.inputs.run(partitions - self.intake.strays.partitions, list(self.specs))
         self.checkpointer.forget_published()
         for model in self.models.values():
             model.posteriors.changed.update(model.posteriors.index.values())
         self.metrics.restores.inc()
         self.metrics.restore_duration.observe(time.monotonic() - started)
 
-    def _release_partitions(self) -> None:
-        taken_away = self.inputs.taken_away
-        for partition in taken_away:
-            for model in self.models.values():
-                model.release(partition)
-            with suppress(KeyError):
-                self.metrics.lag.remove(partition)
-        if taken_away:
-            published = self.metrics.posteriors.published.items()
-            kept = {place: each for place, each in published if self.checkpointer.home(*place) not in taken_away}
-            self.metrics.posteriors.published = kept
-            taken_away.clear()
+    def _run_through(self, steps: Iterator[None], partitions: frozenset[int] = frozenset()) -> bool:
+        """Follow the group between the steps. Gives up if asked to stop, or if one of the partitions is lost."""
+        reminder = time.monotonic() + UPKEEP_SECONDS
+        for _ in steps:
+            if self._stopping or not self._follow_group(partitions):
+                return False
+            if time.monotonic() > reminder:
+                reminder += UPKEEP_SECONDS
+                log.info("still restoring", partitions=sorted(partitions))
+        return True
 
     def _roll_back(self, error: Exception) -> None:
         """Memory may hold what Kafka does not. Drop it all; the restore that follows finds the truth."""
@@ -246,14 +265,21 @@ class Worker:
         self._set_ready(False)
         self.health.beat()
         self.transactions.abandon()
-        self.inputs.start_over()
-        self.models, self._rolled_back = self._empty_models(), True
+        self.inputs.start_again(set(self.inputs.phases))
+        self.inputs.released()
+        self._clear_memory()
+        self._rolled_back = True
         self.checkpoints.refresh_shares()
         self.metrics.posteriors.published = {}
-        self.metrics.lag.clear()
         gc.collect()
         time.sleep(0.1 * (1 + self._failed_commits))
 
     def _set_ready(self, ready: bool) -> None:
         self.health.ready = ready
         self.metrics.ready.set(ready)
+
+
+def _topic_rows(spec: ModelSpec, kafka: KafkaSettings) -> "TopicRows":
+    from rvgal_consumer.ingest.topic_rows import TopicRows  # loads Arrow, which other workers do without
+
+    return TopicRows(spec, kafka)

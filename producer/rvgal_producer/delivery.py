@@ -1,5 +1,7 @@
 """An idempotent Kafka producer that accounts for every record."""
 
+from typing import Any
+
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from rvgal_model.errors import RvgalError
@@ -24,12 +26,12 @@ class Delivery:
         except KafkaException as error:
             raise RvgalError(describe_error(error)) from None
 
-    def put(self, topic: str, key: bytes | None, value: bytes | None, partition: int = -1) -> None:
+    def put(self, topic: str, key: bytes | None, value: bytes | None, partition: int = -1, **more: Any) -> None:
         if self._closed:
             raise RvgalError("This producer is closed. Make a new one.")
         self._raise_failure()
         try:
-            while not self._offer(topic, key, value, partition):
+            while not self._offer(topic, key, value, partition, more):
                 self._client.poll(0.1)
                 self._raise_failure()
             self._client.poll(0)
@@ -53,10 +55,10 @@ class Delivery:
             self._client.purge()
             self._client.close()
 
-    def _offer(self, topic: str, key: bytes | None, value: bytes | None, partition: int) -> bool:
+    def _offer(self, topic: str, key: bytes | None, value: bytes | None, partition: int, more: dict[str, Any]) -> bool:
         self._queued += 1
         try:
-            self._client.produce(topic, value, key, partition, on_delivery=self._report)
+            self._client.produce(topic, value, key, partition, on_delivery=self._report, **more)
         except BufferError:
             self._queued -= 1
             return False

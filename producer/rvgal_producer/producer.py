@@ -23,7 +23,7 @@ from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import observation_encoder
 from rvgal_schemas.kafka.topics import require_topics
 from rvgal_schemas.records.keys import source_key
-from rvgal_schemas.records.observation import Observation
+from rvgal_schemas.records.observation import FOR_GOOD, Observation
 from rvgal_schemas.records.partitioning import observation_key
 from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, read_rows, rereadable
 from rvgal_tables.formats.files import Spooled
@@ -136,16 +136,24 @@ class Producer:
         self.flush()
         return Receipt(digest.rows, sent, dict(dropped), name, resent, withdrawn)
 
-    def forget(self, group: str | int, *, record: str | int | None = None, by: str | int = "") -> None:
-        """Queue the withdrawal of a whole group, or of its record with this id. `flush` confirms it."""
+    def forget(
+        self, group: str | int, *, record: str | int | None = None, by: str | int = "", for_good: bool = False
+    ) -> None:
+        """Queue the withdrawal of a whole group, or of its record with this id. `flush` confirms it.
+
+        With `for_good`, no row of the group ever counts again, however it is sent, replayed or read.
+        """
         self._refuse_paper("withdrawn")
+        if for_good and record is not None:
+            raise RvgalError("Only a whole group can be forgotten for good. Leave out --record (record=).")
         if self.spec.by and by == "":
             raise RvgalError(f"The model keeps a posterior for each {self.spec.by!r}. Say which with --by (by=).")
         if not self.spec.by and by != "":
             raise RvgalError("The model has no by column. Leave out --by (by=).")
         record_id = None if record is None else _name("record", record)
         posterior = _name("by", by) if self.spec.by else ""
-        self._put([records.withdrawal(self.spec, posterior, _name("group", group), record_id)])
+        request = records.withdrawal(self.spec, posterior, _name("group", group), record_id)
+        self._put([request | {"id": FOR_GOOD} if for_good else request])
 
     def flush(self) -> None:
         """Return once Kafka has confirmed every record so far, or raise NotDelivered."""

@@ -23,7 +23,7 @@ from tests.faults.load import SPEC, Load
 from tests.faults.traps import COMMIT_STEPS, RESTORING
 from tests.support import wait_until
 from tests.support.cases import gap
-from tests.support.workers import FORKS, PATIENCE, SETTLED_GAP, WorkerProcess, impatient, published
+from tests.support.workers import FORKS, PATIENCE, SETTLED_GAP, WorkerProcess, impatient, kept_records, published
 
 PARTITIONS, WORKERS = 6, 4
 TIMEOUT_MS = 1500
@@ -197,7 +197,7 @@ class Round:
         return gap(found, wanted)
 
     def _check_records(self):
-        stored = {each.key(): each.value() for each in read_to_end(self.kafka, self.kafka.topics.groups)}
+        stored = {each.key(): each.value() for each in kept_records(self.kafka)}
         kept = Counter(value for value in stored.values() if value)
         _require_equal(kept, Counter(map(OBSERVATION.encode, self.load.live.values())), "kept")
         _require_equal(Counter(each["value"] for each in outstanding(self.kafka)), self.load.bad, "rejected")

@@ -9,13 +9,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
+from confluent_kafka import Message
+
+from rvgal.live import Published
 from rvgal_producer.producer import Producer
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.keys import ModelKey
+from rvgal_schemas.records.latest import in_parts
+from rvgal_schemas.records.observation import OBSERVATION
 from tests.engine.streams import counts, spec_of
+from tests.engine.streams import record as observation
 from tests.support.brokers import any_broker, delete_topics
-from tests.support.workers import published, run_until_idle, send_records
+from tests.support.workers import published, run_until_idle, send_records, write_state
 
 FORMAT = 2
 SAMPLES = Path(__file__).parent / "samples"
@@ -24,7 +31,7 @@ PARTITIONS = 2
 
 def messages(sample, topic):
     """Each stored message's partition, key and value."""
-    return [(each[0], each[1].encode(), each[2] and b64decode(each[2])) for each in sample["topics"][topic]]
+    return [(each[0], each[1] and each[1].encode(), each[2] and b64decode(each[2])) for each in sample["topics"][topic]]
 
 
 def record(kafka, folder):
@@ -45,15 +52,23 @@ def record(kafka, folder):
         with Producer(spec, kafka) as producer:
             producer.send_file(folder / "rows.csv", source="rows")
     send_records(kafka, specs[0], [(b"key", b"not Avro")])
+    with Producer(specs[0], kafka) as producer:
+        producer.forget(7, for_good=True)
+    for partition in range(PARTITIONS):  # one of the two must be moved
+        stray = OBSERVATION.encode(observation("stray", partition, x=[0], y=[1]) | {"model": "plain"})
+        write_state(kafka, kafka.topics.observations, None, stray, partition)
     run_until_idle(kafka, *specs)
+    for key, value in in_parts(whole := ModelKey("plain"), Published(kafka).latest[whole], 100):
+        write_state(kafka, kafka.topics.posteriors, key.encode(), value)
 
     topics = {}
     for name, topic in vars(kafka.topics).items():
         found = list(read_to_end(kafka, topic))
         if name == "posteriors":  # as compaction would leave it
-            found = list({message.key(): message for message in found}.values())
+            found = sorted({message.key(): message for message in found}.values(), key=Message.offset)
         topics[name] = [
-            [each.partition(), each.key().decode(), each.value() and b64encode(each.value()).decode()] for each in found
+            [each.partition(), each.key() and each.key().decode(), each.value() and b64encode(each.value()).decode()]
+            for each in found
         ]
     posteriors = [published(kafka, spec.name, by) for spec in specs for by in (("a", "b") if spec.by else ("",))]
     return {"models": [spec.to_toml() for spec in specs], "posteriors": posteriors, "topics": topics}

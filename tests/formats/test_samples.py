@@ -9,7 +9,9 @@ from confluent_kafka import Producer
 from rvgal.rejections import outstanding
 from rvgal_model.spec import parse_model
 from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.checkpoints import PROGRESS
 from rvgal_schemas.records.framing import HEADER_BYTES, Codec
+from rvgal_schemas.records.keys import DetailsKey, PartKey, PosteriorKey, parse_key
 from tests.formats.record_sample import FORMAT, PARTITIONS, SAMPLES, messages
 from tests.kafka import foreign_client
 from tests.support.cases import gap
@@ -24,8 +26,8 @@ def load(version):
 
 
 def stored_values():
-    samples = map(load, VERSIONS)
-    return [value for each in samples for topic in each["topics"] for *_, value in messages(each, topic) if value]
+    found = (message for each in map(load, VERSIONS) for topic in each["topics"] for message in messages(each, topic))
+    return [value for _, key, value in found if value and not isinstance(parse_key(key), PartKey)]
 
 
 @pytest.mark.parametrize("name", SCHEMAS)
@@ -50,7 +52,9 @@ def test_a_worker_restores_from_stored_topics_and_knows_their_records_again(kafk
     producer = Producer(kafka.producer_config())
     for topic in ("groups", "posteriors", "observations", "observations"):
         for partition, key, value in messages(sample, topic):
-            if not key.startswith((b"posterior/", b"details/")):  # the worker must work these out
+            if value and value.startswith(PROGRESS.header):  # these topics have other ids
+                value = PROGRESS.encode(PROGRESS.decode(value) | {"topic_id": ""})
+            if not isinstance(parse_key(key), PosteriorKey | DetailsKey):  # the worker must work these out
                 producer.produce(getattr(kafka.topics, topic), value, key, partition)
     assert producer.flush(60) == 0
     run_until_idle(kafka, *map(parse_model, sample["models"]))

@@ -24,6 +24,7 @@ from tests.support.workers import (
     WorkerThread,
     await_fit,
     await_sharing,
+    kept_records,
     published,
     run_until_idle,
     run_until_killed,
@@ -50,7 +51,7 @@ def rebalanced(kafka, spec, first, check):
 
 
 def kept_keys(kafka):
-    latest = {message.key(): message.value() for message in read_to_end(kafka, kafka.topics.groups)}
+    latest = {message.key(): message.value() for message in kept_records(kafka)}
     return {key.decode() for key, value in latest.items() if value}
 
 

@@ -18,6 +18,7 @@ from tests.support.workers import (
     await_fit,
     await_sharing,
     configure_topic,
+    kept_records,
     published,
     run_until_idle,
     send_records,
@@ -150,7 +151,7 @@ def test_state_that_is_newer_damaged_or_missing(kafka, stored):
         with pytest.raises(RvgalError, match=refusal):
             run_until_idle(kafka, SPEC)
         write_state(kafka, topic, key, latest[key])
-    row = next(read_to_end(kafka, kafka.topics.groups))
+    row = kept_records(kafka)[0]
     write_state(kafka, kafka.topics.groups, row.key(), None, row.partition())
     with pytest.raises(RvgalError, match="has been deleted"):
         run_until_idle(kafka, SPEC)

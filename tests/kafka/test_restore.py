@@ -8,6 +8,7 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
+from rvgal_consumer.ingest.inputs import Phase
 from rvgal_consumer.storage import restore, transaction
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.records.observation import OBSERVATION
@@ -19,6 +20,7 @@ from tests.support.workers import (
     await_fit,
     await_sharing,
     configure_topic,
+    kept_records,
     published,
     run_until_idle,
     send_records,
@@ -53,7 +55,7 @@ def test_from_nothing_from_one_record_and_from_aborted_records(kafka):
     assert published(kafka) is None
     send_records(kafka, SPEC, RECORDS[:1])
     run_until_idle(kafka, SPEC)
-    (stored,) = read_to_end(kafka, kafka.topics.groups)
+    (stored,) = kept_records(kafka)
     assert end_offsets(kafka, kafka.topics.groups, [0])[0] > stored.offset()
     send_records(kafka, SPEC, RECORDS[1:2])
     run_until_idle(kafka, SPEC)
@@ -65,7 +67,9 @@ def test_from_nothing_from_one_record_and_from_aborted_records(kafka):
     zombie.flush(PATIENCE)
     send_records(kafka, SPEC, RECORDS[2:])
     with WorkerThread(kafka, SPEC) as thread:
-        wait_until(lambda: hasattr(thread.worker, "inputs") and thread.worker.inputs.restoring, "it is restoring")
+        wait_until(
+            lambda: hasattr(thread.worker, "inputs") and thread.worker.inputs.having(Phase.RESTORING), "it is restoring"
+        )
         assert not thread.worker.health.ready
         zombie.abort_transaction(PATIENCE)
         await_fit(kafka, SPEC, FRAME)
@@ -90,7 +94,7 @@ def test_after_compaction_has_run(kafka):
 
     for topic in state:
         wait_until(partial(compacted, topic), f"{topic} is compacted", PATIENCE)
-    values = [message.value() for message in read_to_end(kafka, kafka.topics.groups)]
+    values = [message.value() for message in kept_records(kafka)]
     assert {OBSERVATION.decode(value)["group"] for value in values if value} == set(map(str, range(10, 40)))
     send_records(kafka, SPEC, RECORDS[:5])
     run_until_idle(kafka, SPEC)

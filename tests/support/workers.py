@@ -15,8 +15,11 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 
 import rvgal
 from rvgal.live import NotPublished, read_posterior
+from rvgal_consumer.ingest.inputs import Phase
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.records.keys import RowsKey, parse_key
 from rvgal_schemas.records.observation import OBSERVATION
 from rvgal_schemas.records.partitioning import observation_key
 from tests.faults import traps
@@ -70,7 +73,7 @@ class WorkerThread:
     def partitions(self):
         if self._ended.done():
             self.wait()
-        return set(self.worker.inputs.running) if self.worker.health.ready else set()
+        return self.worker.inputs.having(Phase.RUNNING) if self.worker.health.ready else set()
 
     def metric(self, name, **labels):
         return self.worker.metrics.registry.get_sample_value(f"rvgal_{name}", labels)
@@ -181,6 +184,11 @@ def published(kafka, name="m", by=""):
         return read_posterior(name, by=by, kafka=kafka).to_dict()
     except NotPublished:
         return None
+
+
+def kept_records(kafka):
+    """The messages of the groups topic that hold rows, or withdraw them."""
+    return [each for each in read_to_end(kafka, kafka.topics.groups) if isinstance(parse_key(each.key()), RowsKey)]
 
 
 def await_fit(kafka, spec, rows, by=""):

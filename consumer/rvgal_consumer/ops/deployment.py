@@ -1,51 +1,133 @@
-"""Checks that the topics, and the workers that write to them, are still those that the state belongs with."""
+"""The topics as a worker finds them, and checks that they stay those that its state belongs with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
 
+from rvgal_consumer.ops.failures import Interrupted
 from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin
-from rvgal_schemas.kafka.client_errors import is_forbidden
+from rvgal_schemas.kafka.client_errors import is_forbidden, request_failure
 from rvgal_schemas.kafka.log_reader import end_offsets_with
-from rvgal_schemas.kafka.topics import check_state_topics_with, require_topics_with
+from rvgal_schemas.kafka.topics import (
+    MAX_MESSAGE_BYTES,
+    MORE_PARTITIONS,
+    is_in_process,
+    no_such_topic,
+    require_topics_with,
+    topic_settings,
+)
 from rvgal_schemas.records.checkpoints import Progress
+from rvgal_schemas.records.keys import Key, progress_key
+
+KAFKA_MESSAGE_BYTES = 1_048_588  # the brokers' default, assumed where the setting may not be seen
+_FRAMING_BYTES = 10_000  # a key, headers and the record batch around them
+
+
+class Topic(NamedTuple):
+    id: str
+    partitions: int
+    allowed: frozenset[str] | None = None  # what this user may do, if the brokers say
 
 
 class Deployment:
-    def __init__(self, kafka: KafkaSettings) -> None:
-        self.kafka, self._admin = kafka, connected_admin(kafka)
-        self.partition_count = check_state_topics_with(self._admin, kafka)
-        require_topics_with(self._admin, kafka, kafka.topics.rejected, kafka.topics.effects)
+    def __init__(self, kafka: KafkaSettings, specs: Mapping[str, ModelSpec]) -> None:
+        self.kafka, self.specs, self.admin = kafka, specs, connected_admin(kafka)
+        self.input_topics = {name: spec.input.topic for name, spec in specs.items() if spec.input}
+        own = [name for name in kafka.topics if name != kafka.topics.sources]
+        self._in_process = is_in_process(self.admin, kafka.topics.groups)
+        self.topics = self._describe(list(dict.fromkeys([*own, *self.input_topics.values()])), with_rights=True)
+        self.partition_count = self.topics[kafka.topics.observations].partitions
+        self.room = {name: self._largest_message(name) - _FRAMING_BYTES for name in own}  # for a value, in bytes
+
+    def _describe(self, names: list[str], with_rights: bool = False) -> dict[str, Topic]:
+        if self._in_process:
+            return {name: Topic("", n) for name, n in require_topics_with(self.admin, self.kafka, *names).items()}
+        answers = self.admin.describe_topics(
+            TopicCollection(names), include_authorized_operations=with_rights, request_timeout=REQUEST_SECONDS
+        )
+        found = {}
+        for name, answer in answers.items():
+            try:
+                topic = answer.result()
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    raise request_failure(f"Cannot look up the topic {name}", error) from None
+            else:
+                rights = frozenset(each.name for each in topic.authorized_operations or ()) or None
+                found[name] = Topic(str(topic.topic_id), len(topic.partitions), rights)
+        if missing := [name for name in names if name not in found]:
+            if own := [name for name in missing if name in self.kafka.topics]:
+                raise no_such_topic(self.kafka, own)
+            raise RvgalError(f"Kafka at {self.kafka.bootstrap_servers} has no topic {missing[0]}. Check [input] topic.")
+        return found
+
+    def settings(self, topic: str) -> dict[str, str]:
+        """Empty where they cannot be seen."""
+        return {} if self._in_process else topic_settings(self.admin, topic)
+
+    def _largest_message(self, topic: str) -> int:
+        return min(int(self.settings(topic).get("max.message.bytes", KAFKA_MESSAGE_BYTES)), MAX_MESSAGE_BYTES)
+
+    def may(self, operation: str, topic: str) -> bool:
+        allowed = self.topics[topic].allowed
+        return allowed is None or operation in allowed
 
     def reconnect(self) -> None:
         """Only a new connection says why Kafka does not answer, such as a password that has been changed."""
-        self._admin = connected_admin(self.kafka)
+        self.admin = connected_admin(self.kafka)
 
     def end_offsets(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
-        return end_offsets_with(self._admin, topic, partitions)
+        return end_offsets_with(self.admin, topic, partitions)
 
-    def check_topics(self) -> None:
-        self._admin.poll(0)  # passes on its log
-        self._require_same_count(self.partition_count, check_state_topics_with(self._admin, self.kafka))
+    def input_ends(self) -> dict[Key, int]:
+        """Where everything that the workers read ends now, under the keys of its progress."""
+        return {
+            progress_key(partition, model): end
+            for model, topic in [*self.input_topics.items(), ("", self.kafka.topics.observations)]
+            for partition, end in self.end_offsets(topic, range(self.topics[topic].partitions)).items()
+        }
 
-    def check_partition_count(self) -> None:
-        """Quick enough for every batch: once partitions are added, a known group can arrive as a new one."""
-        topic = self.kafka.topics.observations
-        self._require_same_count(self.partition_count, require_topics_with(self._admin, self.kafka, topic)[topic])
+    def check_identity(self) -> None:
+        """Quick enough for every commit. A topic's name does not identify it, and offsets belong to one topic."""
+        self.admin.poll(0)  # passes on its log
+        topics, grown = self.kafka.topics, []
+        for name, now in self._describe(list(self.topics)).items():
+            before, self.topics[name] = self.topics[name], now._replace(allowed=self.topics[name].allowed)
+            if now.id != before.id and name in (topics.groups, topics.posteriors):
+                raise RvgalError(
+                    f"{name} was deleted and created again while this worker ran, so the stored state is gone. Before "
+                    "retention removes the input, `rvgal restore --replace` a backup; or delete both "
+                    f"{topics.groups} and {topics.posteriors} and run `rvgal topics create`, to read it all again."
+                )
+            if name == topics.observations:
+                self.require_same_count(before.partitions, now.partitions)
+            if now[:2] != before[:2] and name not in (topics.rejected, topics.effects):
+                grown.append(name)
+        if grown:
+            raise Interrupted(f"{grown[0]} has more partitions, or was made anew")  # the restore finds out which
+
+    def members(self, group: str) -> int | None:
+        """How many workers a consumer group has, or None if this user may not see."""
+        try:
+            described = self.admin.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
+            return len(described[group].result().members)
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+                return 0
+            if is_forbidden(error.args[0]):
+                return None
+            raise
 
     def check_stored(self, stored: list[Progress]) -> None:
         """Refuse to take up state that has another partition count, or that another consumer group is keeping."""
         for progress in stored:
-            self._require_same_count(progress["partitions"], self.partition_count)
+            self.require_same_count(progress["partitions"], self.partition_count)
         for group in {progress["consumer_group"] for progress in stored} - {self.kafka.consumer_group}:
-            try:
-                described = self._admin.describe_consumer_groups([group], request_timeout=REQUEST_SECONDS)
-                if described[group].result().members:
-                    raise self.second_group(group)
-            except KafkaException as error:
-                if not is_forbidden(error.args[0]):  # then its next commit gives it away
-                    raise
+            if self.members(group):  # if they cannot be seen, their next commit gives them away
+                raise self.second_group(group)
 
     def second_group(self, group: str) -> RvgalError:
         """Kafka fences workers only within a consumer group, so two groups would both write the same state."""
@@ -54,10 +136,9 @@ class Deployment:
             f"this one's group is {self.kafka.consumer_group!r}. Use one group, or another --topic-prefix."
         )
 
-    def _require_same_count(self, before: int, now: int) -> None:
+    def require_same_count(self, before: int, now: int) -> None:
         if before != now:
             raise RvgalError(
                 f"{self.kafka.topics.observations} had {before} partitions when the state was stored, and now has "
-                f"{now}. A group's new rows would miss its stored ones. Create topics under a new --topic-prefix "
-                "with the count that you want, and produce the data there."
+                f"{now}. A group's new rows would miss its stored ones. {MORE_PARTITIONS}"
             )

@@ -1,11 +1,13 @@
 """Prometheus metrics. Only a posterior's publisher exports its series, so several workers draw one line."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from rvgal_consumer.ingest.work import SKIPS, Work
 from rvgal_engine.live_model import LiveModel
 from rvgal_model.methods import METHODS
 from rvgal_schemas.records.outputs import REASONS, Posterior
@@ -87,17 +89,39 @@ class Metrics:
         self.late_rows = counter("late_rows", "Rows that arrived already out of the window.")
         self.damped_steps = counter("damped_steps", "Update steps that damping shortened.")
         self.revisits = counter("revisits", "Completed revisits of the kept groups.")
+        self.moved = counter("moved_records", "Records sent on to their group's partition.")
+        self.skipped = Counter(
+            "rvgal_skipped_rows", "Rows left out on purpose.", ["model", "reason"], registry=registry
+        )
         self.rejected = counter("rejected_records", "Records sent to the rejected topic.", "reason")
         self.commits = counter("commits", "Committed transactions.", None)
         self.aborts = counter("aborts", "Transactions that failed, each followed by a restore.", None)
         self.restores = counter("restores", "Completed restores.", None)
-        self.lag = gauge("lag_records", "Input offsets not yet committed.", "partition")
         self.ready = gauge("ready", "1 once the assigned partitions are restored.")
         self.kept_rows = gauge("kept_rows", "Rows in this worker's memory.", "model")
         self.returned_groups = gauge("returned_groups", "Frozen groups that came back, on these partitions.", "model")
         self.evicted_rows = gauge("evicted_rows", "Rows that left the window early, on these partitions.", "model")
         for model in models:
             self.update_latency.labels(model)
+            for reason in SKIPS:
+                self.skipped.labels(model, reason)
+
+    def count_commit(
+        self, models: Mapping[str, LiveModel], work: Work, published: list[Posterior], seconds: float
+    ) -> None:
+        self.commits.inc()
+        self.posteriors.published |= {(posterior["model"], posterior["by"]): posterior for posterior in published}
+        if work.first_timestamp is not None:
+            self.record_age.observe(max(0, time.time() - work.first_timestamp / 1000))
+        for name, model in models.items():
+            if work.records[name]:
+                self.update_latency.labels(name).observe(seconds)
+            self.count_model(model, work.records[name], work.rows[name], work.late_rows[name])
+            self.moved.labels(name).inc(work.moved[name])
+            for reason in SKIPS:
+                self.skipped.labels(name, reason).inc(work.skipped[name, reason])
+        for reason, *_ in work.rejected:
+            self.rejected.labels(reason).inc()
 
     def count_model(self, model: LiveModel, records: int, rows: int, late_rows: int) -> None:
         """After a commit. The model's own counters are read and cleared."""

@@ -1,18 +1,20 @@
 """What a commit writes to the posteriors topic."""
 
 from collections.abc import Iterator, Mapping
+from uuid import uuid4
 
-from rvgal_consumer.ingest.inputs import Position
+from rvgal_consumer.ingest.inputs import Inputs, Position
+from rvgal_consumer.ingest.work import Write
+from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.storage.state_log import Checkpoints
-from rvgal_consumer.storage.transaction import Write
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.checks import update_checks
 from rvgal_engine.results.summary import digest, extend_history, is_stuck, summarise
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.client import KafkaSettings
-from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, Progress, read_stored
+from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, read_stored
 from rvgal_schemas.records.keys import DetailsKey, HistoryKey, Key, ModelKey, PosteriorKey, ProgressKey, ShareKey
+from rvgal_schemas.records.latest import in_parts
 from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
 from rvgal_schemas.records.partitioning import home_partition
 
@@ -20,8 +22,13 @@ from rvgal_schemas.records.partitioning import home_partition
 class Checkpointer:
     """Each partition writes its own shares. A posterior's home partition also publishes its summary."""
 
-    def __init__(self, kafka: KafkaSettings, partition_count: int, checkpoints: Checkpoints) -> None:
-        self._kafka, self._partition_count, self._checkpoints = kafka, partition_count, checkpoints
+    def __init__(self, deployment: Deployment, checkpoints: Checkpoints) -> None:
+        self._kafka, self._partition_count, self._checkpoints = (
+            deployment.kafka,
+            deployment.partition_count,
+            checkpoints,
+        )
+        self._room = deployment.room[self._kafka.topics.posteriors]
         self._histories: dict[Key, list[Point]] = {}
         self._homes: dict[tuple[str, str], int] = {}
         self._announced: set[str] = set()
@@ -37,21 +44,28 @@ class Checkpointer:
         self._announced.clear()
 
     def writes(
-        self, models: Mapping[str, LiveModel], positions: Mapping[int, Position]
+        self, models: Mapping[str, LiveModel], inputs: Inputs, writes: list[Write]
     ) -> tuple[list[Write], list[Posterior]]:
-        records, published = list[tuple[Key, bytes]](), list[Posterior]()
+        """All of a transaction: these writes, then the shares and summaries, and last the progress.
+
+        A backup relies on that order, and on each partition that has changed ending with its progress.
+        """
+        topics, records, published = self._kafka.topics, list[tuple[Key, bytes]](), list[Posterior]()
         for model in models.values():
             records += self._model_records(model, published)
-        for partition, position in positions.items():
-            if position.next_offset != position.saved:
-                progress = Progress(
-                    format=PROGRESS.format,
-                    next_offset=position.next_offset,
-                    partitions=self._partition_count,
-                    consumer_group=self._kafka.consumer_group,
-                )
-                records.append((ProgressKey(partition), PROGRESS.encode(progress)))
-        return [(self._kafka.topics.posteriors, value, key.encode(), 0) for key, value in records], published
+        with_rows, commit = {write[3] for write in writes if write[0] == topics.groups}, uuid4().hex[:16]
+        changed = {key.partition for key, _ in records if isinstance(key, ShareKey)}
+        for reader, partition, position in inputs.positions():
+            key, ends_rows = reader.key(partition), not reader.model and (partition in with_rows or not position.saved)
+            if ends_rows:
+                position.progress["commit"] = commit
+            if position.progress != position.saved or (not reader.model and partition in changed):
+                changed.add(partition % self._partition_count)
+                records.append((key, PROGRESS.encode(position.progress)))
+            if ends_rows:
+                writes.append((topics.groups, records[-1][1], key.encode(), partition))
+        parts = (part for key, value in records for part in in_parts(key, value, self._room))
+        return [*writes, *((topics.posteriors, value, key.encode(), 0) for key, value in parts)], published
 
     def _model_records(self, model: LiveModel, published: list[Posterior]) -> Iterator[tuple[Key, bytes]]:
         posteriors, spec = model.posteriors, model.spec
@@ -85,18 +99,14 @@ class Checkpointer:
     def other_writer(self, positions: Mapping[int, Position]) -> str | None:
         """Another consumer group that has moved one of these partitions on since its restore."""
         for partition, position in positions.items():
-            progress = self._checkpoints.progress(partition)
+            progress = self._checkpoints.latest.progress(ProgressKey(partition))
             moved = progress and progress["next_offset"] > position.first
             if progress and moved and progress["consumer_group"] != self._kafka.consumer_group:
                 return progress["consumer_group"]
         return None
 
-    def all_published(self, models: Mapping[str, LiveModel], input_ends: Mapping[int, int]) -> bool:
-        """Whether the log shows every partition read to these ends, and every posterior final."""
-        for partition, end in input_ends.items():
-            progress = self._checkpoints.progress(partition)
-            if (progress["next_offset"] if progress else 0) < end:
-                return False
+    def all_published(self, models: Mapping[str, LiveModel]) -> bool:
+        """Whether the log shows every posterior final."""
         for name, model in models.items():
             for by, index in model.posteriors.index.items():
                 key = PosteriorKey(name, by)

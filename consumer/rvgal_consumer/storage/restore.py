@@ -1,21 +1,25 @@
 """Brings newly assigned partitions' state into memory, in slices between polls."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 
 import structlog
+from confluent_kafka import Message
 
 from rvgal_consumer.ingest.inputs import Inputs
+from rvgal_consumer.ingest.intake import Intake
+from rvgal_consumer.ops.checks import enforce, state_checks
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.ops.failures import Interrupted
 from rvgal_consumer.options import WorkerOptions
+from rvgal_consumer.storage.positions import starting_progress
 from rvgal_consumer.storage.state_log import Checkpoints, LogReader
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel
-from rvgal_engine.snapshot.shares import check_rebuildable, fold_shares
+from rvgal_engine.snapshot.shares import fold_shares
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.client import KafkaSettings
-from rvgal_schemas.records.checkpoints import SHARE, Progress, Share, read_stored
+from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, Progress, Share, read_stored
+from rvgal_schemas.records.keys import ProgressKey, TimesKey, parse_key
 
 log = structlog.get_logger("rvgal.worker")
 
@@ -34,75 +38,91 @@ def fold_fresh_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints)
     return [share for own in shares.values() for share in own]
 
 
+def check_state(deployment: Deployment, checkpoints: Checkpoints, rebuild: bool) -> Iterator[None]:
+    """Read the checkpoints to their end, and refuse them if they do not suit this worker."""
+    end = deployment.end_offsets(deployment.kafka.topics.posteriors, [0])
+    while not checkpoints.has_passed(end):
+        checkpoints.follow(WAIT_SECONDS)
+        yield
+    enforce(state_checks(deployment, checkpoints.latest, rebuild))
+
+
 def restore(
     deployment: Deployment,
     options: WorkerOptions,
-    models: Mapping[str, LiveModel],
+    intake: Intake,
     inputs: Inputs,
     checkpoints: Checkpoints,
     partitions: set[int],
-) -> Generator[None, None, dict[int, int]]:
-    """Returns the input offset at which each partition goes on."""
-    kafka = deployment.kafka
+) -> Generator[None, None, None]:
+    """Ends by starting the partitions."""
+    kafka, models = deployment.kafka, intake.models
     # 1. Wait for earlier owners' transactions, and only then look where the state ends.
     while (group_offsets := inputs.group.committed(partitions)) is None:
         yield
     ends = deployment.end_offsets(kafka.topics.groups, partitions)
-    checkpoints_end = deployment.end_offsets(kafka.topics.posteriors, [0])
-    # 2. Read the checkpoints, and refuse early if they do not suit this worker.
-    while not checkpoints.has_passed(checkpoints_end):
-        checkpoints.follow(WAIT_SECONDS)
-        yield
-    stored = {partition: checkpoints.progress(partition) for partition in sorted(partitions)}
-    deployment.check_stored([progress for progress in stored.values() if progress])
-    offsets = {}
-    for partition, progress in stored.items():
-        offsets[partition] = _starting_offset(kafka, partition, progress, inputs.extent(partition), options)
-        if progress and group_offsets[partition] != progress["next_offset"]:
+    # 2. Read the checkpoints, and refuse early if they do not suit this worker or its input.
+    yield from check_state(deployment, checkpoints, options.rebuild)
+    stored = {
+        reader.model: starting_progress(deployment, reader, checkpoints.latest, partitions, options.accept_lost_input)
+        for reader in inputs.readers
+    }
+    for partition, progress in stored[""].items():
+        if progress["next_offset"] not in (0, group_offsets[partition]):
             log.warning("the group's offset was reset or has expired; using the stored one", partition=partition)
-    checkpoints.refresh_shares()
-    for name in sorted({key.model for key in checkpoints.fresh} - models.keys()):
-        log.warning("state is stored for a model that this worker has no file for", model=name)
-    rebuilt = set()
-    for share in fold_fresh_shares(models, checkpoints):
-        check_rebuildable(models[share["model"]].spec, share, options.rebuild)
-        if share["partition"] in partitions and share["fingerprint"] != models[share["model"]].spec.fingerprint:
-            rebuilt.add(share["model"])
-    for name in sorted(rebuilt):
-        log.info("rebuilding from the kept rows, as the model file has changed", model=name)
-    # 3. Read the rows, and hold them against the checkpoints' counts.
-    loader = RowLoader(models)
+    _fold_all_shares(models, checkpoints, partitions)
+    # 3. Read the rows, and compare them with the checkpoints.
+    loader, commits = RowLoader(models), dict.fromkeys(partitions, "")
+    doubted = {(each, name) for each, at in stored[""].items() for name in models if name not in at["models"]}
     if any(ends.values()):
         with closing(LogReader(kafka, kafka.topics.groups, partitions)) as reader:
             while not reader.has_passed(ends):
-                loader.load(reader.poll(WAIT_SECONDS))
+                messages = reader.poll(WAIT_SECONDS)
+                loader.load(messages)
+                intake.strays.search(messages, doubted)
+                _load_bookkeeping(messages, intake, commits)
                 yield
     try:
         loader.finish(partitions)
+        for partition, progress in stored[""].items():
+            require_same_commit(kafka.topics.groups, partition, commits[partition], progress)
     except RvgalError:
         # A worker that was paused past its session may have read a new owner's rows, and not yet know.
         if deployment.end_offsets(kafka.topics.groups, partitions) != ends:
             raise Interrupted("the state changed while it was being restored") from None
         raise
     log.info("restored", partitions=sorted(partitions), records=loader.records)
-    return offsets
+    inputs.start(stored)
 
 
-def _starting_offset(
-    kafka: KafkaSettings, partition: int, progress: Progress | None, extent: tuple[int, int], options: WorkerOptions
-) -> int:
-    """The stored offset goes with the stored state, so it outranks the consumer group's."""
-    offset, (first, end) = progress["next_offset"] if progress else 0, extent
-    if first <= offset <= end:
-        return offset
-    place = f"Partition {partition} of {kafka.topics.observations}"
-    if offset < first:
-        problem = f"{place} lost offsets {offset} to {first - 1} to retention before they were read."
-    else:
-        problem = f"{place} ends at offset {end}, but {offset} had been reached: it was truncated or made anew."
-    if not options.accept_lost_input:
+def _fold_all_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints, partitions: set[int]) -> None:
+    checkpoints.refresh_shares()
+    for name in sorted({key.model for key in checkpoints.fresh} - models.keys()):
+        log.warning("state is stored for a model that this worker has no file for; see `rvgal retire`", model=name)
+    own = [share for share in fold_fresh_shares(models, checkpoints) if share["partition"] in partitions]
+    for name in sorted(
+        {each["model"] for each in own if each["fingerprint"] != models[each["model"]].spec.fingerprint}
+    ):
+        log.info("rebuilding from the kept rows, as the model file has changed", model=name)
+
+
+def _load_bookkeeping(messages: Iterable[Message], intake: Intake, commits: dict[int, str]) -> None:
+    kinds = tuple(f"{each.kind}/".encode() for each in (ProgressKey, TimesKey))
+    for message in messages:
+        if (message.key() or b"").startswith(kinds):
+            key, value, partition = parse_key(message.key()), message.value(), message.partition() or 0
+            if isinstance(key, ProgressKey):
+                commits[partition] = read_stored(PROGRESS, key, value)["commit"] if value else ""
+            elif isinstance(key, TimesKey) and key.model in intake.send_times:
+                intake.send_times[key.model].load(key, partition, value)
+
+
+def require_same_commit(topic: str, partition: int, found: str, progress: Progress | None) -> None:
+    """Counts can agree although a correction is missing. The name of the last transaction cannot."""
+    if found != (progress["commit"] if progress else ""):
         raise RvgalError(
-            f"{problem} Pass --accept-lost-input to go on from what is there, then produce the rest again."
+            f"Partition {partition} of {topic} and its checkpoint are from different moments, so the rows do not "
+            "match their digest: a state topic was put back from an older copy, or a mirror was behind. Put back "
+            "both together, with `rvgal restore --replace` from a backup; or delete both state topics and run "
+            "`rvgal topics create`, to read the input again."
         )
-    log.error("input was lost", detail=problem)
-    return first

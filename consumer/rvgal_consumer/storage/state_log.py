@@ -1,14 +1,15 @@
 """Readers of the two compacted topics."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
 
 from rvgal_consumer.ops.failures import note_consumer_error
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings
 from rvgal_schemas.kafka.log_reader import reader_config
-from rvgal_schemas.records.checkpoints import PROGRESS, Progress, read_stored
-from rvgal_schemas.records.keys import Key, ProgressKey, ShareKey, parse_key
+from rvgal_schemas.records.keys import ForgottenKey, Key, ShareKey
+from rvgal_schemas.records.latest import Latest
 
 RECORDS_AT_ONCE = 20_000
 
@@ -43,30 +44,33 @@ class LogReader:
 
 
 class Checkpoints(LogReader):
-    """Follows the posteriors topic, keeping each key's latest value undecoded. `fresh` shares await folding."""
+    """Follows the posteriors topic. `fresh` shares await folding, and `forgotten` has groups' hashes by model."""
 
     def __init__(self, kafka: KafkaSettings) -> None:
         super().__init__(kafka, kafka.topics.posteriors, [0])
-        self.latest: dict[Key, bytes] = {}
+        self.latest = Latest()
         self.fresh: set[ShareKey] = set()
+        self.forgotten: dict[str, set[int]] = defaultdict(set)
 
     def follow(self, timeout: float = 0) -> None:
         for message in self.poll(timeout):
-            if (key := parse_key(message.key())) is None:
-                continue
-            value = message.value()
-            if value is None:
-                self.latest.pop(key, None)
-                self.fresh.discard(key)
-                continue
-            self.latest[key] = value
+            key = self.latest.take(message.key(), message.value())
             if isinstance(key, ShareKey):
-                self.fresh.add(key)
+                (self.fresh.add if key in self.latest else self.fresh.discard)(key)
+            elif isinstance(key, ForgottenKey):
+                hashes = self.forgotten[key.model]
+                (hashes.add if key in self.latest else hashes.discard)(key.group_hash)
 
     def refresh_shares(self) -> None:
         """Have every share folded again."""
         self.fresh = {key for key in self.latest if isinstance(key, ShareKey)}
 
-    def progress(self, partition: int) -> Progress | None:
-        key = ProgressKey(partition)
-        return read_stored(PROGRESS, key, self.latest[key]) if key in self.latest else None
+    def has_read(self, ends: Mapping[Key, int], models: Iterable[str]) -> bool:
+        """Whether the log shows these offsets reached, by workers that have no groups left to move."""
+        for key, end in ends.items():
+            progress = self.latest.progress(key)
+            if (progress["next_offset"] if progress else 0) < end:
+                return False
+            if progress and not progress["run"] and not {*models} <= {*progress["models"]}:
+                return False
+        return True

@@ -11,11 +11,11 @@ from uuid import uuid4
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from rvgal_consumer.ingest.inputs import Inputs
+from rvgal_consumer.ingest.work import Write
+from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.ops.failures import Interrupted
-from rvgal_schemas.kafka.client import KafkaSettings
-
-Write = tuple[str, bytes | None, bytes | None, int]
-"""Topic, value, key, partition: the order that `Producer.produce` takes."""
+from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.topics import alter_command
 
 DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
 CALL_SECONDS, RETRY_SECONDS, ABORT_SECONDS = 10.0, 30.0, 2.0
@@ -26,12 +26,15 @@ _REBALANCING = (KafkaError.ILLEGAL_GENERATION, KafkaError.REBALANCE_IN_PROGRESS)
 
 
 class Transactions:
-    def __init__(self, kafka: KafkaSettings) -> None:
+    def __init__(self, deployment: Deployment) -> None:
+        self._deployment, kafka = deployment, deployment.kafka
+        batch = {"batch.size": min(1_000_000, *deployment.room.values())}  # a topic's limit is on whole batches
         # An id of its own, so that no two workers fence each other. The consumer group does the fencing.
-        self._config = kafka.producer_config(DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.{uuid4().hex}"})
+        self._config = kafka.producer_config(
+            DEFAULTS | batch, {"transactional.id": f"{kafka.topic_prefix}.{uuid4().hex}"}
+        )
         for name in ("message.timeout.ms", "delivery.timeout.ms"):  # meant for `produce`; the transaction's rules here
             self._config.pop(name, None)
-        self._topics = (kafka.topics.groups, kafka.topics.posteriors, kafka.topics.rejected, kafka.topics.effects)
         self._producer: Producer | None = None
 
     def open(self) -> Producer:
@@ -39,13 +42,14 @@ class Transactions:
         if self._producer is None:
             producer = Producer(self._config)
             _retrying(producer.init_transactions)
-            for topic in self._topics:  # a topic first met while producing waits a second for its metadata
+            for topic in self._deployment.room:  # a topic first met while producing waits a second for its metadata
                 producer.list_topics(topic, CALL_SECONDS)
             self._producer = producer
         return self._producer
 
     def commit(self, writes: list[Write], inputs: Inputs) -> None:
         """A rebalance may overtake a commit. The partitions are still this worker's, so it need not restore."""
+        self._refuse_unwritable(writes)
         producer = self.open()
         for attempt in range(1, ATTEMPTS + 1):
             try:
@@ -54,6 +58,21 @@ class Transactions:
                 if error.args[0].code() not in _REBALANCING or attempt == ATTEMPTS:
                     raise
             _retrying(producer.abort_transaction)
+
+    def _refuse_unwritable(self, writes: list[Write]) -> None:
+        """Kafka's own errors would not name the topic."""
+        room, observations = self._deployment.room, self._deployment.kafka.topics.observations
+        for topic, value, *_ in [
+            each for each in writes if each[0] == observations or len(each[1] or "") > room[each[0]]
+        ]:
+            if topic == observations and not self._deployment.may("WRITE", topic):
+                raise RvgalError(
+                    f"Some records of {topic} are not on their group's partition, and this user may not write them "
+                    f"there. Grant it WRITE on {topic}. Nothing has been lost."
+                )
+            if len(value) > room[topic]:
+                remedy = alter_command(topic, f"max.message.bytes={2 * len(value)}")
+                raise RvgalError(f"A record of {len(value):,} bytes does not fit the topic {topic}. {remedy}")
 
     def abandon(self) -> None:
         """After any failure. Whether the transaction committed is left for the restore to find out."""
@@ -75,9 +94,11 @@ def _transact(producer: Producer, writes: list[Write], inputs: Inputs) -> None:
                 break
             except BufferError:
                 producer.poll(0.01)
-    # 3. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
+    # 3. Wait for them. Aborted with records still in flight, a producer loses its sequence and cannot try again.
+    producer.flush(CALL_SECONDS)
+    # 4. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
     _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.group.proof())
-    # 4. Commit, which first waits for every record to be delivered.
+    # 5. Commit.
     _retrying(producer.commit_transaction)
 
 

@@ -11,6 +11,7 @@ _REACH = (
 _CREDENTIALS = "Check sasl.mechanism, sasl.username and sasl.password."
 _TOPICS = "Check --topic-prefix, or run `rvgal topics create`."
 _SIZE = "Raise the topic's max.message.bytes and the client's message.max.bytes, or send less in one record."
+_OVERRIDE = "Give a value that the cluster allows, as `--config NAME=VALUE`; docs/kafka.md lists the topics' settings."
 _ACLS = "docs/kafka.md lists the ACLs."
 _REMEDIES = {
     KafkaError._TRANSPORT: _REACH,
@@ -27,7 +28,7 @@ _REMEDIES = {
     KafkaError._INVALID_ARG: "Check the Kafka properties file and the RVGAL_KAFKA_* variables.",
     KafkaError._UNKNOWN_TOPIC: _TOPICS,
     KafkaError.UNKNOWN_TOPIC_OR_PART: _TOPICS,
-    KafkaError.TOPIC_AUTHORIZATION_FAILED: f"Grant this user access to the topics under the prefix; {_ACLS}",
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: f"Grant this user access to the topic; {_ACLS}",
     KafkaError.GROUP_AUTHORIZATION_FAILED: f"Grant this user Read on the consumer group; {_ACLS}",
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: (
         f"Grant this user Write on the transactional ids that start with the topic prefix; {_ACLS}"
@@ -36,7 +37,8 @@ _REMEDIES = {
     KafkaError.MSG_SIZE_TOO_LARGE: _SIZE,
     KafkaError.RECORD_LIST_TOO_LARGE: "Raise the topic's segment.bytes above its max.message.bytes.",
     KafkaError.INVALID_REPLICATION_FACTOR: "Choose a --replication-factor no larger than the number of brokers.",
-    KafkaError.POLICY_VIOLATION: "Create the topics with the cluster's own tools; docs/kafka.md lists their settings.",
+    KafkaError.POLICY_VIOLATION: _OVERRIDE,
+    KafkaError.INVALID_CONFIG: _OVERRIDE,
     KafkaError.NOT_ENOUGH_REPLICAS: "Bring the missing brokers back, or lower the topic's min.insync.replicas.",
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "Keep transaction.timeout.ms within the brokers' maximum.",
     KafkaError.INCONSISTENT_GROUP_PROTOCOL: "Another program uses this consumer group. Choose another RVGAL_GROUP_ID.",

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from confluent_kafka import (
@@ -23,6 +23,10 @@ from rvgal_schemas.kafka.topics import require_topics_with
 
 # Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
 PATIENCE_SECONDS = 90.0
+
+FIND_HANGING = "Find the producer with `kafka-transactions.sh find-hanging`, and end its transaction with `abort`."
+
+Place = tuple[str, int]  # a topic and a partition
 
 _LEADER_MOVING = (
     KafkaError.NOT_LEADER_FOR_PARTITION,
@@ -54,6 +58,17 @@ def end_offsets_with(admin: AdminClient, topic: str, partitions: Iterable[int]) 
             if error.args[0].code() not in _LEADER_MOVING or time.monotonic() > deadline:
                 raise request_failure(f"Cannot find the end of {topic}", error) from None
         time.sleep(0.1)
+
+
+def stable_and_end_offsets(admin: AdminClient, places: Iterable[Place], timeout: float) -> dict[Place, tuple[int, int]]:
+    """Of the partitions that answer. Where the two differ, a transaction is open."""
+    request = {TopicPartition(*place): OffsetSpec.latest() for place in places}  # type: ignore[no-untyped-call]
+    found: dict[Place, list[int]] = {}
+    for level in (IsolationLevel.READ_COMMITTED, IsolationLevel.READ_UNCOMMITTED) if request else ():
+        for place, answer in admin.list_offsets(request, isolation_level=level, request_timeout=timeout).items():
+            with suppress(KafkaException):
+                found.setdefault((place.topic, place.partition), []).append(answer.result().offset)
+    return {place: (offsets[0], offsets[1]) for place, offsets in found.items() if len(offsets) == 2}
 
 
 def read_to_end(

@@ -1,31 +1,37 @@
-"""Confluent Schema Registry framing: `00`, a 4-byte schema id, then the body. Needs the `registry` extra."""
+"""Confluent Schema Registry: a schema's id comes before the body, or in a header. Needs the `registry` extra."""
 
+import math
+import time
 from collections.abc import Callable
-from io import BytesIO
 from typing import TYPE_CHECKING, Any, cast
-
-from fastavro import schemaless_reader
-from fastavro.read import SchemaResolutionError
+from uuid import UUID
 
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.records.framing import HEADER_BYTES, UnknownSchema, UnreadableRecord
 from rvgal_schemas.records.observation import OBSERVATION, Observation
-from rvgal_schemas.records.writer_schema import parse_writer_schema
+from rvgal_schemas.records.writer_schema import parse_writer_schema, read_body
 
 if TYPE_CHECKING:
     from confluent_kafka.schema_registry import SchemaRegistryClient
 
 MAGIC = b"\x00"
+SCHEMA_HEADER = "__value_schema_id"
 TIMEOUT_SECONDS = 3.0
+BATCH_SECONDS = 2.0  # of requests, after which the rest of a batch waits for the next
+REFUSAL_SECONDS = 30.0  # for which an id that cannot be used is not asked about again
 
-_HEADER_BYTES = 5
-_CACHED_SCHEMAS = 1000
+_ID_BYTES = {MAGIC: 5, b"\x01": 17}  # a number, or a GUID
+_CACHED_SCHEMAS = 10_000
 _SUBJECT_NOT_FOUND, _SCHEMA_NOT_FOUND = 40401, 40403
 
 
 class RegistryUnavailable(RvgalError):
     """The registry gave no verdict. The record may be sound, so delay it rather than reject it."""
+
+
+class RegistryBusy(RegistryUnavailable):
+    """The registry answers, but this batch has asked it enough."""
 
 
 def observation_encoder(settings: KafkaSettings) -> Callable[[Observation], bytes]:
@@ -37,50 +43,58 @@ def observation_encoder(settings: KafkaSettings) -> Callable[[Observation], byte
     return lambda observation: header + OBSERVATION.encode(observation)[HEADER_BYTES:]
 
 
-class RegistryDecoder:
-    """Reads observations written with any schema in the registry that resolves to ours."""
+class WriterSchemas:
+    """The schemas of one topic's values, each asked for once."""
 
-    def __init__(self, settings: KafkaSettings) -> None:
+    def __init__(self, settings: KafkaSettings, topic: str, *, logical_types: bool = False) -> None:
         self._client = _connect(settings) if settings.registry_url else None
-        self._writers: dict[int, Any] = {}
+        self._subject, self._logical_types = f"{topic}-value", logical_types
+        self._known: dict[bytes, tuple[Any, str, float]] = {}  # a schema or a refusal, its label, and until when
+        self._seconds_left, self._outage = math.inf, ""
 
-    def decode(self, value: bytes) -> Observation:
-        if not value.startswith(MAGIC) or len(value) < _HEADER_BYTES:
-            raise UnreadableRecord("The value does not start with a zero byte and a 4-byte schema id.")
-        schema_id = int.from_bytes(value[1:_HEADER_BYTES], "big", signed=True)
-        writer, body = self._writer(schema_id), value[_HEADER_BYTES:]
-        if writer is OBSERVATION.schema:
-            return OBSERVATION.decode(OBSERVATION.header + body)
-        stream = _StrictStream(body)
+    def begin_batch(self) -> None:
+        self._seconds_left, self._outage = BATCH_SECONDS, ""
+
+    def split(self, value: bytes, header: bytes | None) -> tuple[Any, str, bytes]:
+        """The schema that wrote a value, what to call it, and the body. `header` is the message's SCHEMA_HEADER."""
+        size = _ID_BYTES.get((header or value)[:1], 0)
+        name, body = (header, value) if header else (value[:size], value[size:])
+        if not size or len(name) != size:
+            raise UnreadableRecord("The message has no schema id: a zero byte and four more, or the same in a header.")
+        if name not in self._known or self._known[name][2] < time.monotonic():
+            self._learn(name)
+        schema, label, _ = self._known[name]
+        if isinstance(schema, UnreadableRecord):
+            raise type(schema)(str(schema))
+        return schema, label, body
+
+    def _learn(self, name: bytes) -> None:
+        if self._outage:  # one timeout a batch is enough
+            raise RegistryUnavailable(self._outage)
+        if self._seconds_left <= 0:
+            raise RegistryBusy("The messages name many different schemas.")
+        if len(self._known) >= _CACHED_SCHEMAS:
+            self._known.clear()
+        schema_id = int.from_bytes(name[1:], "big", signed=True) if name[:1] == MAGIC else UUID(bytes=name[1:])
+        label, started = f"schema {schema_id}", time.monotonic()
         try:
-            record = schemaless_reader(stream, writer, OBSERVATION.schema)
-        except SchemaResolutionError:
-            raise UnreadableRecord(
-                f"Schema {schema_id} does not resolve to {OBSERVATION.name}.avsc. Keep its name and its fields' types."
-            ) from None
-        except Exception:  # fastavro reports damage under many types
-            raise UnreadableRecord(f"The body is cut short or does not follow schema {schema_id}.") from None
-        if stream.tell() != len(body):
-            raise UnreadableRecord("Bytes follow the end of the record. Send one record a message.")
-        return cast(Observation, record)
+            schema = parse_writer_schema(self._fetch(schema_id), label.capitalize(), self._logical_types)
+            self._known[name] = schema, label, math.inf
+        except UnreadableRecord as refusal:
+            self._known[name] = refusal.with_traceback(None), label, time.monotonic() + REFUSAL_SECONDS
+        except RegistryUnavailable as outage:
+            self._outage = str(outage) if self._seconds_left < math.inf else ""
+            raise
+        self._seconds_left -= time.monotonic() - started
 
-    def _writer(self, schema_id: int) -> Any:
-        if schema_id not in self._writers:
-            if len(self._writers) >= _CACHED_SCHEMAS:
-                self._writers.clear()
-            self._writers[schema_id] = parse_writer_schema(self._fetch(schema_id), f"Schema {schema_id}")
-        return self._writers[schema_id]
-
-    def _fetch(self, schema_id: int) -> str:
+    def _fetch(self, schema_id: int | UUID) -> str:
         if self._client is None:
-            raise UnknownSchema(
-                "The value starts with a zero byte, as in Schema Registry framing. Set --schema-registry-url."
-            )
+            raise UnknownSchema("The message names a schema, as in Schema Registry framing. Set --schema-registry-url.")
         unknown = UnknownSchema(f"The Schema Registry has no schema {schema_id}. Use the producer's registry.")
-        if schema_id < 0:
+        if isinstance(schema_id, int) and schema_id < 0:
             raise unknown
         try:
-            schema = self._client.get_schema(schema_id)
+            schema = self._ask(self._client, schema_id)
         except Exception as error:
             # Only the registry's own code is a verdict: a bare 404 comes from a wrong address or a proxy.
             raise unknown if _code(error) == _SCHEMA_NOT_FOUND else _unavailable(error) from None
@@ -88,17 +102,34 @@ class RegistryDecoder:
             raise _unavailable(ValueError())
         if schema.schema_type not in (None, "AVRO") or schema.references:
             raise UnreadableRecord(f"Schema {schema_id} must be an Avro schema with no references to others.")
-        return schema.schema_str
+        return str(schema.schema_str)
+
+    def _ask(self, client: "SchemaRegistryClient", schema_id: int | UUID) -> Any:
+        if isinstance(schema_id, UUID):
+            return client.get_schema_by_guid(str(schema_id))
+        try:
+            return client.get_schema(schema_id, self._subject)  # contexts and access rules go by the subject
+        except Exception as error:
+            if _code(error) not in (_SUBJECT_NOT_FOUND, _SCHEMA_NOT_FOUND):
+                raise
+        return client.get_schema(schema_id)  # a producer may name its subjects after records
 
 
-class _StrictStream(BytesIO):
-    """fastavro skips an unknown field without noticing the end of the data, however many items it declares."""
+class RegistryDecoder(WriterSchemas):
+    """Reads observations written with any schema in the registry that resolves to ours."""
 
-    def read(self, size: int | None = -1, /) -> bytes:
-        data = super().read(size)
-        if len(data) != size:
-            raise EOFError
-        return data
+    def __init__(self, settings: KafkaSettings) -> None:
+        super().__init__(settings, settings.topics.observations)
+
+    def decode(self, value: bytes, header: bytes | None = None) -> Observation:
+        return OBSERVATION.decode(self.single_object(value, header))
+
+    def single_object(self, value: bytes, header: bytes | None) -> bytes:
+        """The record in rvgal's own framing, which is how it is stored: a restore then needs no registry."""
+        writer, label, body = self.split(value, header)
+        if writer is OBSERVATION.schema:
+            return OBSERVATION.header + body
+        return OBSERVATION.encode(read_body(body, writer, label, OBSERVATION))
 
 
 def _connect(settings: KafkaSettings) -> "SchemaRegistryClient":

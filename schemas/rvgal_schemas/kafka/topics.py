@@ -1,20 +1,22 @@
 """Creating the topics, and refusing ones that would lose state."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
-from rvgal_model.errors import RvgalError
+from rvgal_model.errors import RvgalError, suggest
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
-from rvgal_schemas.kafka.client_errors import request_failure
+from rvgal_schemas.kafka.client_errors import is_forbidden, request_failure
 from rvgal_schemas.kafka.topic_names import MAX_MESSAGE_BYTES as MAX_MESSAGE_BYTES
 from rvgal_schemas.kafka.topic_names import Topics as Topics
 
 DEFAULT_PARTITIONS = 6
 MAX_PARTITIONS = 1024
+MORE_PARTITIONS = "For another count, `rvgal backup`, then `rvgal restore --partitions` under a new --topic-prefix."
 
 _DELETE = {"cleanup.policy": "delete"}
 _COMPACT = {"cleanup.policy": "compact"}
@@ -43,21 +45,28 @@ def _layouts(topics: Topics, partitions: int) -> dict[str, _Layout]:
 
 
 def create_topics(
-    settings: KafkaSettings, partitions: int | None = None, replication_factor: int | None = None
+    settings: KafkaSettings,
+    partitions: int | None = None,
+    replication_factor: int | None = None,
+    config: Sequence[str] = (),
 ) -> dict[str, int]:
     """Create the topics that are missing, and return every topic's partition count.
 
     With no `partitions`, follow the topics that exist, or else use six. With no `replication_factor`, the brokers'.
+    Each of `config` is NAME=VALUE for every topic, or ROLE:NAME=VALUE for one. An empty value is the brokers' own.
     """
     if partitions is not None and not 1 <= partitions <= MAX_PARTITIONS:
         raise RvgalError(f"The number of partitions must be from 1 to {MAX_PARTITIONS}.")
     topics = settings.topics
+    overrides = parse_overrides(topics, config)
     admin = connected_admin(settings)
     existing = _partition_counts(admin, *topics)
     count = partitions or existing.get(topics.groups) or existing.get(topics.observations) or DEFAULT_PARTITIONS
     _require_count(topics, existing, count)
     missing = [
-        NewTopic(name, layout.partitions, replication_factor or -1, config=layout.config)
+        NewTopic(
+            name, layout.partitions, replication_factor or -1, config=_without_empty(layout.config | overrides[name])
+        )
         for name, layout in _layouts(topics, count).items()
         if name not in existing
     ]
@@ -72,6 +81,25 @@ def create_topics(
     return counts
 
 
+def parse_overrides(topics: Topics, config: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Each topic's settings by its full name. One that names its topic beats one that does not."""
+    roles, overrides = vars(topics), {name: dict[str, str]() for name in topics}
+    for entry in sorted(config, key=lambda entry: ":" in entry.partition("=")[0]):
+        target, equals, value = entry.partition("=")
+        role, _, setting = target.strip().rpartition(":")
+        if not (equals and setting):
+            raise RvgalError(f"Write the topic setting {entry!r} as NAME=VALUE or TOPIC:NAME=VALUE.")
+        if role and role not in roles:
+            raise RvgalError(f"{role!r} in {entry!r} must be one of {', '.join(roles)}.{suggest(role, roles)}")
+        for name in [roles[role]] if role else topics:
+            overrides[name][setting] = value.strip()
+    return overrides
+
+
+def _without_empty(config: dict[str, str]) -> dict[str, str]:
+    return {name: value for name, value in config.items() if value}
+
+
 def require_topics(settings: KafkaSettings, *names: str) -> dict[str, int]:
     """Return the partition count of each topic, given by its full name."""
     return require_topics_with(connected_admin(settings), settings, *names)
@@ -79,26 +107,27 @@ def require_topics(settings: KafkaSettings, *names: str) -> dict[str, int]:
 
 def check_state_topics(settings: KafkaSettings) -> int:
     """Return the number of input partitions, having checked that a worker's state is safe in these topics."""
-    return check_state_topics_with(connected_admin(settings), settings)
-
-
-def check_state_topics_with(admin: AdminClient, settings: KafkaSettings) -> int:
-    """As `check_state_topics`, on a connection that is already open."""
+    admin = connected_admin(settings)
     topics = settings.topics
     counts = require_topics_with(admin, settings, topics.observations, topics.groups, topics.posteriors)
+    require_aligned(topics, counts)
+    if not is_in_process(admin, topics.groups):
+        for name in (topics.groups, topics.posteriors):
+            require_compacted(name, topic_settings(admin, name, needed=True))
+        require_uncompacted(topics.observations, topic_settings(admin, topics.observations))
+    return counts[topics.observations]
+
+
+def require_aligned(topics: Topics, counts: dict[str, int]) -> None:
     if counts[topics.observations] != counts[topics.groups]:
         raise RvgalError(
             f"{topics.observations} has {counts[topics.observations]} partitions but {topics.groups} has "
             f"{counts[topics.groups]}. Adding partitions sends a group's new rows away from its stored ones. "
-            "Create topics under a new --topic-prefix with the count that you want, and produce the data there."
+            + MORE_PARTITIONS
         )
-    if not _is_in_process(admin, topics.groups):
-        for name in (topics.groups, topics.posteriors):
-            _require_compacted(admin, name)
-    return counts[topics.observations]
 
 
-def _is_in_process(admin: AdminClient, topic: str) -> bool:
+def is_in_process(admin: AdminClient, topic: str) -> bool:
     """librdkafka's in-process cluster has no topic settings to describe."""
     try:
         return str(admin.list_topics(topic, timeout=REQUEST_SECONDS).cluster_id).startswith("mockCluster")
@@ -106,17 +135,35 @@ def _is_in_process(admin: AdminClient, topic: str) -> bool:
         raise request_failure(f"Cannot look up the topic {topic}", error) from None
 
 
-def _require_compacted(admin: AdminClient, name: str) -> None:
+def topic_settings(admin: AdminClient, name: str, *, needed: bool = False) -> dict[str, str]:
+    """Empty if this user may not see them, unless they are needed."""
     resource = ConfigResource(ResourceType.TOPIC, name)
     try:
         config = admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[resource].result()
     except KafkaException as error:
+        if is_forbidden(error.args[0]) and not needed:
+            return {}
         raise request_failure(f"Cannot read the settings of {name} (DescribeConfigs)", error) from None
-    policy = config["cleanup.policy"].value
-    if policy != "compact":
+    return {setting: entry.value for setting, entry in config.items()}
+
+
+def alter_command(topic: str, setting: str) -> str:
+    return f"Run: kafka-configs.sh --bootstrap-server HOST:PORT --alter --topic {topic} --add-config {setting}"
+
+
+def require_compacted(name: str, settings: dict[str, str]) -> None:
+    if (policy := settings["cleanup.policy"]) != "compact":
         raise RvgalError(
-            f"{name} has cleanup.policy={policy}, so retention would delete the workers' state. Run: kafka-configs.sh "
-            f"--bootstrap-server HOST:PORT --alter --topic {name} --add-config cleanup.policy=compact"
+            f"{name} has cleanup.policy={policy}, so retention would delete the workers' state. "
+            + alter_command(name, "cleanup.policy=compact")
+        )
+
+
+def require_uncompacted(name: str, settings: dict[str, str]) -> None:
+    if "compact" in (policy := settings.get("cleanup.policy", "")):
+        raise RvgalError(
+            f"{name} has cleanup.policy={policy}, so Kafka keeps only the last record of each group. "
+            f"{alter_command(name, 'cleanup.policy=delete')} and then produce again whatever had not been read."
         )
 
 
@@ -125,7 +172,7 @@ def _require_count(topics: Topics, counts: dict[str, int], wanted: int) -> None:
         if counts.get(name, wanted) != wanted:
             raise RvgalError(
                 f"{name} already has {counts[name]} partitions, not {wanted}. The count cannot change, because it "
-                "decides where each group's rows are kept. Keep the count, or use a new --topic-prefix."
+                f"decides where each group's rows are kept. {MORE_PARTITIONS}"
             )
 
 
@@ -133,11 +180,15 @@ def require_topics_with(admin: AdminClient, settings: KafkaSettings, *names: str
     """As `require_topics`, on a connection that is already open."""
     counts = _partition_counts(admin, *names)
     if missing := [name for name in names if name not in counts]:
-        raise RvgalError(
-            f"Kafka at {settings.bootstrap_servers} has no topic {', '.join(missing)}. "
-            "Check --topic-prefix, or run `rvgal topics create`."
-        )
+        raise no_such_topic(settings, missing)
     return counts
+
+
+def no_such_topic(settings: KafkaSettings, names: list[str]) -> RvgalError:
+    return RvgalError(
+        f"Kafka at {settings.bootstrap_servers} has no topic {', '.join(names)}. "
+        "Check --topic-prefix, or run `rvgal topics create`."
+    )
 
 
 def _await_topics(admin: AdminClient, topics: Topics) -> dict[str, int]:

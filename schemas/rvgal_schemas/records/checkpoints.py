@@ -1,11 +1,9 @@
 """The records in which workers keep their state."""
 
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.framing import Codec, Record, UnknownSchema, UnreadableRecord
-
-FORMAT = 1
 
 
 class QuadraticRecord(TypedDict):
@@ -64,11 +62,36 @@ class CondensedRecord(TypedDict):
     inner: list[str]
 
 
-class Progress(TypedDict):
+class Progress(TypedDict, total=False):
+    """A field that is left out is written with its default. A decoded record has them all."""
+
     format: int
     next_offset: int
     partitions: int
     consumer_group: str
+    topic: str
+    topic_id: str
+    last_time: int
+    last_hash: str
+    commit: str
+    models: list[str]
+    run: str
+    ended_runs: dict[str, int]
+
+
+class SendTimes(TypedDict):
+    format: int
+    withdrawals: bool
+    entries: bytes
+
+
+class Forgotten(TypedDict):
+    format: int
+    forgotten_at: int
+
+
+def new_progress(**fields: Any) -> Progress:
+    return PROGRESS.decode(PROGRESS.encode(cast(Progress, fields | {"format": PROGRESS.format})))
 
 
 class Frozen(TypedDict):
@@ -91,7 +114,9 @@ def signed(word: int) -> int:
 
 SHARE = Codec[Share]("share.v2", older={"share.v1": _share_from_v1})
 CONDENSED = Codec[CondensedRecord]("condensed.v2")
-PROGRESS = Codec[Progress]("progress.v1")
+PROGRESS = Codec[Progress]("progress.v2", older={"progress.v1": lambda old: dict(new_progress(**old))})
+SEND_TIMES = Codec[SendTimes]("times.v2")
+FORGOTTEN = Codec[Forgotten]("forgotten.v2")
 FROZEN = Codec[Frozen]("frozen.v1")
 
 

@@ -58,8 +58,33 @@ class ShareKey(Key):
 
 @dataclass(frozen=True)
 class ProgressKey(Key):
+    """Also in PREFIX.groups."""
+
     kind = "progress"
     partition: int
+
+
+@dataclass(frozen=True)
+class InputKey(Key):
+    """Progress in one partition of a model's input topic."""
+
+    kind = "input"
+    partition: int
+    model: str
+
+
+@dataclass(frozen=True)
+class ForgottenKey(Key):
+    kind = "forgotten"
+    model: str
+    group_hash: int
+
+
+@dataclass(frozen=True)
+class PartKey(Key):
+    kind = "part"
+    index: int
+    whole: str  # the key of the value that this is part of
 
 
 # In PREFIX.groups. `group` is the engine's name for a group, which includes its `by` value.
@@ -95,6 +120,22 @@ class FrozenKey(Key):
     unique: str
 
 
+@dataclass(frozen=True)
+class TimesKey(Key):
+    kind = "times"
+    model: str
+    unique: str
+
+
+def progress_key(partition: int, model: str) -> Key:
+    """Of a model's input topic; or with no model, of the observations."""
+    return InputKey(partition, model) if model else ProgressKey(partition)
+
+
+def model_of(key: Key | None) -> str | None:
+    return getattr(parse_key(key.whole.encode()) if isinstance(key, PartKey) else key, "model", None)
+
+
 def parse_key(stored: bytes | None) -> Key | None:
     """None for a key that rvgal did not write."""
     text = (stored or b"").decode(errors="replace")
@@ -106,6 +147,14 @@ def parse_key(stored: bytes | None) -> Key | None:
                 return StateKey(model, part, group)
             case ["frozen", model, unique]:
                 return FrozenKey(model, unique)
+            case ["times", model, unique]:
+                return TimesKey(model, unique)
+            case ["input", partition, model]:
+                return InputKey(int(partition), model)
+            case ["forgotten", model, group_hash]:
+                return ForgottenKey(model, int(group_hash))
+            case ["part", index, *whole] if whole:
+                return PartKey(int(index), "/".join(whole))
             case ["share", partition, model, by]:
                 return ShareKey(int(partition), model, by)
             case ["posterior", model, *by] if by:
@@ -132,8 +181,9 @@ def effect_key(model: str, by: str, group: str) -> bytes:
     return f"{model}/{by}/{group}".encode()
 
 
-def rejected_key(partition: int, offset: int) -> bytes:
-    return f"{partition}/{offset}".encode()
+def rejected_key(partition: int, offset: int, *more: object) -> bytes:
+    """`more` tells apart the rejections of an input topic, where models and rows can share an offset."""
+    return "/".join(map(str, (partition, offset, *more))).encode()
 
 
 def posterior_name(model: str, by: str) -> str:

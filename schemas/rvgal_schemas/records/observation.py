@@ -6,6 +6,7 @@ from typing import Literal, TypedDict
 from rvgal_schemas.records.framing import Codec
 
 MAX_RECORD_BYTES = 1_000_000
+FOR_GOOD = "rvgal:for-good"  # as the id of a FORGET_GROUP, it keeps the group out from then on
 
 
 class Observation(TypedDict):

@@ -1,7 +1,14 @@
 """The keys of observations, and the partitions that they lead to."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.keys import posterior_name
+
+_MULTIPLIER, _SEED = np.uint32(0x5BD1E995), np.uint32(0x9747B28C)
 
 
 def observation_key(spec: ModelSpec, by: str, group: str) -> bytes:
@@ -11,21 +18,33 @@ def observation_key(spec: ModelSpec, by: str, group: str) -> bytes:
     return f"{spec.name}/{group}".encode()
 
 
+def group_homes(spec: ModelSpec, by: Sequence[str], groups: Sequence[str], partitions: int) -> Ints:
+    """The one partition that keeps each group: that of its `observation_key`."""
+    if partitions == 1 or spec.traits.sequential:
+        return np.full(len(groups), home_partition(spec.name, "", partitions))
+    start = f"{spec.name}/"
+    return partitions_for([(start + name).encode() for name in (by if spec.by else groups)], partitions)
+
+
 def home_partition(model: str, by: str, partitions: int) -> int:
     """The partition whose worker publishes this posterior."""
     return partition_for(posterior_name(model, by).encode(), partitions)
 
 
 def partition_for(key: bytes, partitions: int) -> int:
-    """Where Java's default partitioner, and librdkafka's `murmur2_random`, put a key."""
-    multiplier, mask = 0x5BD1E995, 0xFFFFFFFF
-    state = 0x9747B28C ^ len(key)
-    whole = len(key) - len(key) % 4
-    for start in range(0, whole, 4):
-        word = int.from_bytes(key[start : start + 4], "little") * multiplier & mask
-        word = (word ^ word >> 24) * multiplier & mask
-        state = (state * multiplier & mask) ^ word
-    if whole < len(key):
-        state = (state ^ int.from_bytes(key[whole:], "little")) * multiplier & mask
-    state = (state ^ state >> 13) * multiplier & mask
-    return ((state ^ state >> 15) & 0x7FFFFFFF) % partitions
+    return int(partitions_for([key], partitions)[0])
+
+
+def partitions_for(keys: Sequence[bytes], partitions: int) -> Ints:
+    """Where Java's default partitioner, and librdkafka's `murmur2_random`, put each key."""
+    size = np.fromiter(map(len, keys), np.uint32, len(keys))
+    whole, width = size // 4, int(size.max(initial=0)) // 4 + 1
+    words = np.array(keys, f"S{4 * width}").view("<u4").reshape(len(keys), width)
+    state = _SEED ^ size
+    for place in range(width - 1):
+        word = words[:, place] * _MULTIPLIER
+        state = np.where(place < whole, state * _MULTIPLIER ^ (word ^ word >> 24) * _MULTIPLIER, state)
+    state = np.where(size % 4, (state ^ words[np.arange(len(keys)), whole]) * _MULTIPLIER, state)
+    state = (state ^ state >> 13) * _MULTIPLIER
+    homes: Ints = ((state ^ state >> 15) & 0x7FFFFFFF).astype(np.int64) % partitions
+    return homes
