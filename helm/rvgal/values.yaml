@@ -6,6 +6,7 @@ image:
 imagePullSecrets: []
 
 # Model files' text by name, as from --set-file models.trial=trial.toml. With none, the Six City example runs.
+# A name that ends in .avsc is a schema file, for a model's [input].
 models: {}
 # Or a ConfigMap of your own with *.toml keys. A change to it does not restart the workers.
 existingModelsConfigMap: ""
@@ -28,9 +29,13 @@ schemaRegistry:
 
 topics:
   create: true  # by a Job, before each install and upgrade
-  # The most workers that can share the load. It cannot change later. If the topics exist, give their count.
+  # The most workers that can share the load. If the topics exist, give their count.
   partitions: 6
   replicationFactor: 0  # the brokers' default
+  # Settings of every topic that the Job creates, such as min.insync.replicas: 2. "" means the brokers' own.
+  config: {}
+  # The same for single topics, such as posteriors: {segment.bytes: 52428800}.
+  overrides: {}
 
 replicaCount: 1  # unused with autoscaling
 
@@ -60,6 +65,8 @@ autoscaling:
   minReplicas: 1
   maxReplicas: 0  # topics.partitions, which is also the most allowed
   lagThreshold: 50000  # waiting records for each worker
+  inputLagThreshold: 500000  # the same for messages of the models' [input] topics
+  inputTopics: []  # those in `models` are found; list any from existingModelsConfigMap
   scaleDownSeconds: 900  # each step costs a restore
   authenticationRef: {}  # {name, kind} of an existing TriggerAuthentication
   metadata: {}  # more settings of KEDA's Kafka trigger, such as tls: enable

@@ -29,6 +29,8 @@ def handed_over(later_mean):
     return parameter("0x60 stale", "1x60 stale") + parameter(f"_x61 {later_mean}x30", "_x61 1x30", "b")
 
 
+PLACE = {"topic": "t", "partition": "0"}
+
 # For each alert: the minute at which it is judged, its labels, input that fires it, and inputs that do not.
 CASES = {
     "RvgalDown": (10, {}, [series("up", "1 0x10")], {"one is left": [series("up", "0x10"), series("up", "1x10", "b")]}),
@@ -40,8 +42,8 @@ CASES = {
     ),
     "RvgalPartitionsUnread": (
         30,
-        {},
-        [lag("0x5 stale"), series("lag_records", "0x30", "b", partition=1)],
+        {"partition": "0"},
+        [lag("0x5 stale")],
         {"handed over": [lag("0x5 stale"), lag("_x10 0x20", "b"), series("lag_records", "0x30", "b", partition=1)]},
     ),
     "RvgalStalled": (
@@ -52,6 +54,36 @@ CASES = {
             "idle": [lag("0x15"), series("commits_total", "3x15")],
             "busy": [lag("7x15"), series("commits_total", "0+1x15")],
         },
+    ),
+    "RvgalKafkaUnreachable": (
+        10,
+        PLACE,
+        [series("unreachable_seconds", "1x3 60+60x7", **PLACE)],
+        {
+            "a broker restarts": [series("unreachable_seconds", "1x7 60 120 1", **PLACE)],
+            "taken over": [
+                series("unreachable_seconds", "0+60x10", **PLACE),
+                series("unreachable_seconds", "1x10", "b", **PLACE),
+            ],
+        },
+    ),
+    "RvgalPartitionStalled": (
+        10,
+        PLACE,
+        [series("stalled_seconds", "0+60x10", **PLACE), series("stalled_seconds", "0x10", topic="t", partition=1)],
+        {"a slow batch": [series("stalled_seconds", "0x7 60 120 0", **PLACE)]},
+    ),
+    "RvgalPartitionBlocked": (
+        10,
+        PLACE,
+        [series("blocked_seconds", "0+60x10", **PLACE)],
+        {"a transaction times out": [series("blocked_seconds", "0x8 60 0", **PLACE)]},
+    ),
+    "RvgalInputLagGrowing": (
+        30,
+        {"model": "m"},
+        [series("input_lag_records", "0+20000x30", model="m", **PLACE)],
+        {"catching up": [series("input_lag_records", "900000-1000x30", model="m", **PLACE)]},
     ),
     "RvgalLagGrowing": (
         30,

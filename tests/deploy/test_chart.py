@@ -26,7 +26,11 @@ VALUES = {
             "filesSecret": "kafka-ca",
         },
         "schemaRegistry": {"url": "https://registry", "authSecret": SECRET, "caFile": "/etc/rvgal/kafka/ca.pem"},
-        "topics": {"replicationFactor": 3},
+        "topics": {
+            "replicationFactor": 3,
+            "config": {"min.insync.replicas": 2},
+            "overrides": {"posteriors": {"segment.bytes": 52_428_800, "segment.ms": ""}},
+        },
         "worker": {"rebuild": True, "maxSeries": 2_000_000},
         "metrics": {"serviceMonitor": ON, "prometheusRule": ON, "dashboard": ON},
         "imagePullSecrets": [{"name": "pull"}],
@@ -145,6 +149,24 @@ def test_keda_follows_the_workers_group_up_to_the_partition_count():
     trigger = scaled["triggers"][0]["metadata"]
     assert trigger["consumerGroup"] == variables_of(deployment)["RVGAL_GROUP_ID"] == "ward.workers"
     assert (trigger["topic"], trigger["lagThreshold"], trigger["tls"]) == ("ward.observations", "50000", "enable")
+
+
+def test_keda_follows_input_topics_too():
+    models = {
+        "a": "[input]  # theirs\n# topic = 'old'\n\nformat = 'json'\ntopic = 'ward.visits'\n[input.columns]\ntopic = 'x'",
+        "b": 'input = { topic = "fleet" }',
+        "c": "[levels]\ntopic = ['a', 'b']",
+        "d.avsc": "{}",
+    }
+    manifests = render({"models": models, "autoscaling": ON | {"inputTopics": ["fleet", "other"]}})
+    topics = [trigger["metadata"]["topic"] for trigger in manifests["scaled-object"]["spec"]["triggers"]]
+    assert topics == ["rvgal.observations", "fleet", "other", "ward.visits"]
+    assert "d.avsc" in manifests["models"]["data"]
+
+
+def test_topic_settings_reach_the_job():
+    wanted = "min.insync.replicas=2 posteriors:segment.bytes=52428800 posteriors:segment.ms="
+    assert variables_of(render(VALUES["full"])["topics-job"])["RVGAL_TOPIC_CONFIG"] == wanted
 
 
 def test_monitoring_objects_carry_the_shared_files_under_the_releases_job(tmp_path):

@@ -20,12 +20,12 @@ groups:
 
       - alert: RvgalPartitionsUnread
         expr: |
-          count by (job) (group by (job, partition) (rvgal_lag_records{job="rvgal"}))
-          < count by (job) (group by (job, partition) (count_over_time(rvgal_lag_records{job="rvgal"}[1d])))
+          group by (job, partition) (count_over_time(rvgal_lag_records{job="rvgal"}[1d]))
+          unless on (job, partition) rvgal_lag_records{job="rvgal"}
         for: 15m
         labels: {severity: critical}
         annotations:
-          summary: Some partitions have had no worker for 15 minutes.
+          summary: Partition {{ $labels.partition }} has had no worker for 15 minutes.
           runbook: docs/monitoring.md#rvgalpartitionsunread
 
       - alert: RvgalStalled
@@ -37,6 +37,40 @@ groups:
         annotations:
           summary: Worker {{ $labels.instance }} has input waiting and commits nothing.
           runbook: docs/monitoring.md#rvgalstalled
+
+      - alert: RvgalKafkaUnreachable
+        expr: min by (job, topic, partition) (rvgal_unreachable_seconds{job="rvgal"}) > 120
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker can reach partition {{ $labels.partition }} of {{ $labels.topic }}.
+          runbook: docs/monitoring.md#rvgalkafkaunreachable
+
+      - alert: RvgalPartitionStalled
+        expr: max by (job, topic, partition) (rvgal_stalled_seconds{job="rvgal"}) > 300
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Input waits in partition {{ $labels.partition }} of {{ $labels.topic }}, and none is being committed.
+          runbook: docs/monitoring.md#rvgalpartitionstalled
+
+      - alert: RvgalPartitionBlocked
+        expr: max by (job, topic, partition) (rvgal_blocked_seconds{job="rvgal"}) > 300
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: An open transaction holds up partition {{ $labels.partition }} of {{ $labels.topic }}.
+          runbook: docs/monitoring.md#rvgalpartitionblocked
+
+      - alert: RvgalInputLagGrowing
+        expr: |
+          sum by (job, model) (max by (job, model, partition) (rvgal_input_lag_records{job="rvgal"})) > 100000
+          and deriv(sum by (job, model) (max by (job, model, partition) (rvgal_input_lag_records{job="rvgal"}))[10m:30s]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The input topic of {{ $labels.model }} fills faster than the workers read it.
+          runbook: docs/monitoring.md#rvgalinputlaggrowing
 
       - alert: RvgalLagGrowing
         expr: |

@@ -31,7 +31,7 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- define "rvgal.models" -}}
 {{- $files := dict }}
 {{- range $name, $text := .Values.models | default (dict "six-city" (.Files.Get "files/six-city.toml")) }}
-{{- $_ := set $files (printf "%s.toml" (trimSuffix ".toml" $name)) $text }}
+{{- $_ := set $files (hasSuffix ".avsc" $name | ternary $name (printf "%s.toml" (trimSuffix ".toml" $name))) $text }}
 {{- end }}
 {{- toYaml $files }}
 {{- end }}

@@ -22,7 +22,7 @@ spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicaCount }}
   {{- end }}
-  # A new worker is ready before it is given partitions, and only then can it refuse their state.
+  # A new worker checks its model files before it is ready, but meets the kept rows only once it is given partitions.
   minReadySeconds: 30
   strategy:
     {{- if $worker.rebuild }}

@@ -27,18 +27,29 @@ spec:
           stabilizationWindowSeconds: {{ $scaling.scaleDownSeconds }}
           policies:
             - {type: Pods, value: 1, periodSeconds: 300}
+  {{- $inputs := $scaling.inputTopics }}
+  {{- range .Values.models }}
+  {{- /* No other table of a model file has a setting named topic, but a column may be. */}}
+  {{- $table := regexFind `(?m)^[ \t]*\[input\].*(\n[ \t]*([^\[ \t\n].*)?)*|^[ \t]*input[ \t]*[.=].*topic.*` . }}
+  {{- with regexFind `(?m)^[^#\n]*\btopic[ \t]*=[ \t]*["'][\w.-]+` $table }}
+  {{- $inputs = append $inputs (regexFind `[\w.-]+$` .) }}
+  {{- end }}
+  {{- end }}
   triggers:
+    {{- range $place, $topic := prepend (uniq $inputs) (printf "%s.observations" .Values.kafka.topicPrefix) }}
     - type: kafka
+      {{- /* An input topic's partition count does not limit the number of workers. */}}
       {{- $trigger := dict
-        "bootstrapServers" .Values.kafka.bootstrapServers
-        "consumerGroup" (include "rvgal.group" .)
-        "topic" (printf "%s.observations" .Values.kafka.topicPrefix)
-        "lagThreshold" (toJson $scaling.lagThreshold)
+        "bootstrapServers" $.Values.kafka.bootstrapServers
+        "consumerGroup" (include "rvgal.group" $)
+        "topic" $topic
+        "lagThreshold" (toJson (eq $place 0 | ternary $scaling.lagThreshold $scaling.inputLagThreshold))
         "offsetResetPolicy" "earliest"
-        "allowIdleConsumers" "false"
+        "allowIdleConsumers" (toJson (ne $place 0))
       }}
       metadata: {{- merge (deepCopy $scaling.metadata) $trigger | toYaml | nindent 8 }}
       {{- with $scaling.authenticationRef }}
       authenticationRef: {{ toJson . }}
       {{- end }}
+    {{- end }}
 {{- end }}

@@ -27,6 +27,16 @@ spec:
             {{- with .Values.topics.replicationFactor }}
             - {name: RVGAL_REPLICATION_FACTOR, value: {{ include "rvgal.text" . }}}
             {{- end }}
+            {{- $config := list }}
+            {{- range $topic, $settings := set (deepCopy .Values.topics.overrides) "" .Values.topics.config }}
+            {{- range $name, $value := $settings }}
+            {{- $entry := printf "%s:%s=%s" $topic $name (kindIs "string" $value | ternary $value (toJson $value)) }}
+            {{- $config = append $config (trimPrefix ":" $entry) }}
+            {{- end }}
+            {{- end }}
+            {{- with $config }}
+            - {name: RVGAL_TOPIC_CONFIG, value: {{ join " " . | quote }}}
+            {{- end }}
             {{- include "rvgal.kafkaEnv" . | nindent 12 }}
           resources:
             requests: {cpu: 100m, memory: 128Mi}
