@@ -153,7 +153,7 @@ def test_keda_follows_the_workers_group_up_to_the_partition_count():
 
 def test_keda_follows_input_topics_too():
     models = {
-        "a": "[input]  # theirs\n# topic = 'old'\n\nformat = 'json'\ntopic = 'ward.visits'\n[input.columns]\ntopic = 'x'",
+        "a": "[input]  # a\n# topic = 'old'\n\nstart = 'end'\ntopic = 'ward.visits'\n[input.columns]\ntopic = 'x'",
         "b": 'input = { topic = "fleet" }',
         "c": "[levels]\ntopic = ['a', 'b']",
         "d.avsc": "{}",

@@ -8,10 +8,10 @@ import numpy as np
 
 from rvgal_model.columns import Columns
 from rvgal_model.errors import RvgalError
-from rvgal_model.input_settings import Input
+from rvgal_model.input_settings import TIMESTAMP, Input
 from rvgal_model.spec import ModelSpec
-from rvgal_tables.options import DEFAULT_OPTIONS
-from rvgal_tables.rows import _roles
+from rvgal_tables.options import options_for
+from rvgal_tables.rows import roles_of
 from rvgal_tables.table import Block, Cells, Table, distinct
 from rvgal_tables.values.labels import read_ids, read_levels
 from rvgal_tables.values.numbers import NumberReader
@@ -27,10 +27,12 @@ _TABLE = _Messages("", "", lambda: iter(()))
 
 class FieldValues:
     def __init__(self, spec: ModelSpec, settings: Input) -> None:
-        self._settings, self._roles = settings, _roles(spec, True)
-        options = DEFAULT_OPTIONS
+        self._settings, self._roles = settings, roles_of(spec)
+        options = options_for(spec)
         # Left to the data, one message's decimal comma would change what its neighbours' points mean.
         self._options = replace(options, decimal=options.decimal or ".")
+        stamped = (column for column, path in settings.columns.items() if path == TIMESTAMP)
+        self._dated = {spec.time, *self._roles.dates, *stamped}
         self.numbers = self._roles.numbers
         self.labels = tuple(dict.fromkeys((*self._roles.levels, *self._roles.ids)))
 
@@ -47,13 +49,21 @@ class FieldValues:
 
     def _numbers(self, column: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         roles = self._roles
-        reader = NumberReader(_TABLE, [column], self._options, binary=roles.binary, time=roles.time)
+        reader = NumberReader(_TABLE, [column], self._options, binary=roles.binary, time=roles.time, dates=roles.dates)
         values = reader.read(_block(column, cells), column)
+        # In a file the rest of the column would show a stray date up. A message has no such company.
+        if reader.holds_dates(column) and column not in self._dated:
+            raise RvgalError("is a date. Send a number, or list the column under date_columns in [read].")
         return values, np.isnan(values)
 
     def _labels(self, column: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         block, levels = _block(column, cells), self._roles.levels.get(column)
-        found = read_ids(_TABLE, block, column) if levels is None else read_levels(_TABLE, block, column, levels)
+        codes = self._options.codes_of(column, is_id=levels is None)
+        found = (
+            read_ids(_TABLE, block, column, codes)
+            if levels is None
+            else read_levels(_TABLE, block, column, levels, codes)
+        )
         names = np.array(found.names, object)
         return names[found.codes], (names == "")[found.codes]
 
