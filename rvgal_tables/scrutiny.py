@@ -21,7 +21,7 @@ EXTREMES = 24  # distinct values kept at each end of a column
 MOST_CODES = 4  # at one end
 # -999, 9999, -99.9, 888, 998, -7777, and what loggers and 16-bit registers write.
 _CODE = re.compile(r"-9|-?(9{1,9}(\.9+|[78])|9{2,9}|8{2,9}|7{2,9})|-[67]999|-?3276[78]|65535|-127|-?214748364[78]")
-_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$", re.MULTILINE)
+_PADDING = re.compile(r"0(?<![\d.,]0)0*(?=\d)|[.,](?<=\d.)0+$", re.MULTILINE)
 
 
 class Numbers:
@@ -115,45 +115,47 @@ class Ids:
     """Watches one grouping column, over all the tables of an input."""
 
     def __init__(self, name: str) -> None:
-        self.name, self._seen, self._by_key = name, set[str](), dict[str, str]()
-        self._alike: list[tuple[str, str]] = []
-        self._summaries: list[str] = []
+        self.name, self._seen = name, dict[str, None]()
 
     def see(self, labels: Labels) -> None:
-        if len(self._seen) > MOST_IDS:
-            return
-        new = [name for name in labels.names if name not in self._seen and "\n" not in name]
-        self._seen.update(new)
-        keys = _PADDING.sub("", "\n".join(new).casefold()).split("\n")
-        firsts = map(self._by_key.setdefault, keys, new)
-        self._alike += [pair for pair in zip(firsts, new, strict=True) if pair[0] != pair[1]]
-        self._summaries += [name for name in new if not name[-1:].isdigit() and SUMMARY.fullmatch(name)]
+        if len(self._seen) < MOST_IDS:
+            self._seen.update(dict.fromkeys(labels.names))
 
     def refuse_summary(self, table: Table, labels: Labels, places: Ints) -> None:
         """`labels` are a table's last block."""
-        for name in self._summaries if len(places) >= FEWEST_ROWS else ():
-            rows = np.flatnonzero(labels.codes == (labels.names.index(name) if name in labels.names else -1))
-            if len(rows) == 1 and rows[0] >= len(places) - 3:
-                where = f"{table.where(places[rows[0]])}, column {self.name!r}"
+        for row in range(-3, 0) if len(places) >= FEWEST_ROWS else ():
+            name = labels.names[labels.codes[row]]
+            if SUMMARY.fullmatch(name) and (labels.codes == labels.codes[row]).sum() == 1:
+                where = f"{table.where(places[row])}, column {self.name!r}"
                 raise summary_row(f"{where}: the group is called {name!r}, so the row")
 
     def finish(self, notes: Notes) -> None:
-        if self._alike:
-            first, second = map(quoted, self._alike[0])
-            others = f" (one of {len(self._alike):,} such pairs)" if len(self._alike) > 1 else ""
+        if alike := self._alike():
+            first, second = map(quoted, alike[0])
+            others = f" (one of {len(alike):,} such pairs)" if len(alike) > 1 else ""
             notes.warn(
                 "ids_alike",
                 self.name,
                 f"In column {self.name!r}, {first} and {second} count as different groups{others}. Ids are compared as "
                 "text: if they mean the same, spell them alike.",
             )
-        if self._summaries:
+        if summary := next(filter(SUMMARY.fullmatch, (name for name in self._seen if not name[-1:].isdigit())), None):
             notes.warn(
                 "summary_group",
                 self.name,
-                f"In column {self.name!r}, {quoted(self._summaries[0])} counts as a group. If its rows are totals or "
-                "other summaries, delete them.",
+                f"In column {self.name!r}, {quoted(summary)} counts as a group. If its rows are totals or other "
+                "summaries, delete them.",
             )
+
+    def _alike(self) -> list[tuple[str, str]]:
+        joined = "\n".join(self._seen)
+        if len(set(map(len, self._seen))) < 2 and joined in (joined.upper(), joined.lower()):
+            return []
+        names = [name for name in self._seen if "\n" not in name]
+        folded = "\n".join(names).casefold()
+        keys = _PADDING.sub("", folded).split("\n")
+        pairs = zip(map(dict[str, str]().setdefault, keys, names), names, strict=True)
+        return [pair for pair in pairs if pair[0] != pair[1]] if len(set(keys)) < len(names) else []
 
 
 def suggest_carrying(notes: Notes, gaps: Mapping[str, NDArray[np.bool_]], groups: Sequence[Labels]) -> None:

@@ -10,15 +10,28 @@ from functools import partial
 from uuid import UUID
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rvgal_model.columns import Ints
 from rvgal_model.labels import MAX_NAME_CHARACTERS
 from rvgal_tables.formats.header import fold
-from rvgal_tables.table import BadCell, Block, Table, convert_each, distinct, is_absent, quoted
+from rvgal_tables.table import (
+    BadCell,
+    Block,
+    Cells,
+    Table,
+    convert_each,
+    distinct,
+    is_absent,
+    is_text,
+    quoted,
+    to_numpy,
+)
 from rvgal_tables.values.spellings import MISSING, TRUTH_WORDS
 
 FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*")
+_PLAIN_ID = rf"^[\w.:/#-]([\w .:/#-]{{0,{MAX_NAME_CHARACTERS - 2}}}[\w.:/#-])?$"  # ASCII, and no + of a rounded number
 ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
@@ -46,11 +59,23 @@ def read_ids(table: Table, block: Block, column: str, missing_codes: Collection[
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iu":
         values, codes = distinct(cells)
         names = list(map(str, values))
+    elif is_text(cells) and (plain := _plain_ids(cells)):
+        names, codes = plain
     else:
         names, codes = convert_each(table, block, column, partial(_id, check=table.check_text))
     if missing_codes:
         names = ["" if name in missing_codes else name for name in names]
     return Labels(names, codes)
+
+
+def _plain_ids(cells: Cells) -> tuple[list[str], Ints] | None:
+    """Ids that need no tidying can be checked all at once."""
+    encoded = cells.dictionary_encode("encode")
+    distinct_ids = encoded.dictionary
+    if distinct_ids.null_count or not pc.all(pc.match_substring_regex(distinct_ids, _PLAIN_ID)).as_py():
+        return None
+    names = distinct_ids.to_pylist()
+    return (names, to_numpy(encoded.indices, np.int64)) if MISSING.isdisjoint(names) else None
 
 
 def read_levels(

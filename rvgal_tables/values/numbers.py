@@ -107,13 +107,16 @@ class NumberReader:
     def _read_plain_text(self, cells: Cells) -> tuple[Floats, bool] | None:
         text = pc.utf8_trim_whitespace(cells)
         text = pc.if_else(pc.match_substring_regex(text, r"^(NA|\.|null)?$"), pa.nulls(len(text), text.type), text)
-        has_point, has_comma = (bool(pc.any(pc.match_substring(text, mark)).as_py()) for mark in ".,")
+        first = text.slice(0, 64)  # a cast that fails is slow, as it goes on to the last value: try these first
         with suppress(pa.ArrowInvalid):
+            _floats(pc.replace_substring(first, ",", "."))
+            has_point, has_comma = (bool(pc.any(pc.match_substring(text, mark)).as_py()) for mark in ".,")
             values = _floats(pc.replace_substring(text, ",", ".") if has_comma else text)
             if not (has_point and self._decimal != ".") and not (has_comma and self._decimal != ","):
                 return values, False
         for zone in (None, "UTC"):
             with suppress(pa.ArrowInvalid):
+                first.cast(pa.timestamp("us", zone))
                 return _floats(text.cast(pa.timestamp("us", zone)).cast(pa.int64())) / 1e6, True
         return None
 
