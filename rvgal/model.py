@@ -173,18 +173,19 @@ class Model:
         if not self._spec.traits.keeps_rows:
             raise RvgalError("Method paper keeps no rows, so it has no group effects. Use method adaptive.")
         index, posteriors = self._index(by), self._live.posteriors
-        known = answers.held_groups(self._live, index)
         if not groups:
-            return self._with_outcome(answers.group_effects(self._live, index, np.array([*known.values()], np.int64)))
+            held = np.array([*answers.held_groups(self._live, index).values()], np.int64)
+            return self._with_outcome(answers.group_effects(self._live, index, held))
         wanted = dict.fromkeys(map(label, groups))
+        places = self._live.groups.find([group_name(posteriors.by_values[index], group) for group in wanted])
+        known = {group: place for group, place in zip(wanted, places.tolist(), strict=True) if place >= 0}
         levels = {name for each in posteriors.levels for name in each.values()}
         for group in wanted:
             if group not in known and group not in levels:
-                hint = suggest(group, [*islice(known, 10_000), *levels])
+                hint = suggest(group, [*islice(answers.held_groups(self._live, index), 10_000), *levels])
                 raise RvgalError(f"No rows of the group {group!r} are kept.{hint}")
-        chosen = np.array([known[group] for group in wanted if group in known], np.int64)
         crossed = {factor.name for factor in self._spec.design.crossed}
-        found = answers.group_effects(self._live, index, chosen)
+        found = answers.group_effects(self._live, index, places[places >= 0])
         return self._with_outcome(each for each in found if each["factor"] not in crossed or each["group"] in wanted)
 
     def predict(self, data: Any, *, level: float = 0.9, options: ReadOptions = DEFAULT_OPTIONS) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from rvgal_model.errors import RvgalError
 
 COMMANDS = (
     *("demo", "init", "fit", "effects", "predict", "report"),
-    *("broker", "topics", "produce", "forget", "worker", "show", "rejected"),
+    *("broker", "topics", "produce", "forget", "worker", "show", "serve", "rejected"),
 )
 
 

@@ -1,0 +1,1 @@
+"""`rvgal serve`: follows the state topics (`mirror`, `replica`) and answers over HTTP (`guard`, `api`)."""

@@ -1,0 +1,89 @@
+"""One running model in memory, with `Model`'s own code for every answer."""
+
+from collections.abc import Iterable
+
+import torch
+from confluent_kafka import Message
+
+from rvgal.model import Model
+from rvgal.serve.errors import Unavailable
+from rvgal.serve.snapshot import Snapshot
+from rvgal.summary import Summary
+from rvgal_consumer.storage.stored_rows import RowLoader
+from rvgal_engine.live_model import LiveModel
+from rvgal_engine.snapshot.following import Follower
+from rvgal_model.spec import ModelSpec
+from rvgal_schemas.records.checkpoints import SHARE, read_stored
+from rvgal_schemas.records.keys import ShareKey
+
+
+class RowFollower(RowLoader):
+    def __init__(self, live: LiveModel) -> None:
+        super().__init__({live.spec.name: live})
+        self._loaders[live.spec.name] = self.follower = Follower(live)
+
+    @property
+    def all_fit(self) -> bool:
+        return not self._unfit
+
+
+class Replica(Model):
+    """Call `add_records` with the groups topic's records and `advance` with the posteriors topic's, from one thread."""
+
+    def __init__(self, spec: ModelSpec, device: torch.device) -> None:
+        super().__init__(spec, device=device.type)
+        self.name, self.fingerprint = spec.name, spec.fingerprint
+        self._live = LiveModel(spec, device, owned=())
+        self._rows = RowFollower(self._live)
+        self._folded: dict[ShareKey, bytes] = {}
+        self._published_values: set[str] = set()
+        self._snapshot: Snapshot | None = None
+        self._loaded = False
+        self.consulted: set[str] = set()  # the values of `by` that answers have drawn on
+
+    def add_records(self, messages: Iterable[Message]) -> None:
+        self._rows.load(messages)
+        self._loaded = True
+
+    def outlived_by(self, snapshot: Snapshot) -> bool:
+        """Whether the state that this copy was made from has been rebuilt or removed."""
+        if snapshot is self._snapshot:
+            return False
+        shares = snapshot.shares_of[self.name]
+        return snapshot.spec(self.name).fingerprint != self.fingerprint or not self._folded.keys() <= shares.keys()
+
+    def advance(self, snapshot: Snapshot) -> None:
+        fresh = {}
+        if snapshot is not self._snapshot:
+            self._spec, self._snapshot = snapshot.spec(self.name), snapshot  # its questions, say, may have changed
+            shares = snapshot.shares_of[self.name]
+            fresh = {key: value for key, value in shares.items() if self._folded.get(key) is not value}
+        if fresh or self._loaded:
+            self._rows.follower.advance([read_stored(SHARE, key, value) for key, value in fresh.items()])
+            self._folded |= fresh
+            self._published_values |= {key.by for key in fresh}
+            self._loaded = False
+
+    @property
+    def is_whole(self) -> bool:
+        """Not while workers rebuild the model: part of the posterior, or of the rows, would be missing."""
+        shares = self._live.posteriors.shares
+        return self._rows.all_fit and not (shares["outdated"] & (shares["rows"] > 0)).any()
+
+    def kept_groups(self, by: str) -> int:
+        return self._live.posteriors.total(self._index(by), "groups")
+
+    def summary(self, *, by: str | int = "") -> Summary:
+        """As the workers published it."""
+        assert self._snapshot
+        return self._snapshot.summary(self.name, self._live.posteriors.by_values[self._index(by)])
+
+    def _warn_of_strangers(self, groups: list[str]) -> None:
+        """A service is often asked about new groups alone, and the hint would cost a search of all the others."""
+
+    def _index(self, by: object) -> int:
+        index = super()._index(by)
+        if (value := self._live.posteriors.by_values[index]) not in self._published_values:
+            raise Unavailable("This posterior's first rows have come, and its estimate is about to. Try again.")
+        self.consulted.add(value)
+        return index

@@ -1,0 +1,41 @@
+"""The posteriors topic at one moment."""
+
+from collections import defaultdict
+from copy import copy
+
+from rvgal.live import Published, choose_by
+from rvgal.summary import Summary
+from rvgal_consumer.storage.state_log import Checkpoints
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, ShareKey
+from rvgal_schemas.records.latest import Latest
+
+
+class Snapshot(Published):
+    """It never changes, so any thread may read it."""
+
+    def __init__(self, kafka: KafkaSettings, checkpoints: Checkpoints) -> None:
+        self.kafka, self.topic, self.latest = kafka, kafka.topics.posteriors, copy(checkpoints.latest)
+        self.shares_of: dict[str, dict[ShareKey, bytes]] = defaultdict(dict)
+        self.by_values: dict[str, set[str]] = defaultdict(set)
+        self._names = []
+        for key, value in self.latest.items():
+            if isinstance(key, ShareKey):
+                self.shares_of[key.model][key] = value
+            elif isinstance(key, PosteriorKey):
+                self.by_values[key.model].add(key.by)
+            elif isinstance(key, ModelKey):
+                self._names.append(key.model)
+
+    def names(self) -> list[str]:
+        return sorted(self._names)
+
+    def summary(self, name: str, by: str) -> Summary:
+        """Decodes that one alone, however many the model has."""
+        self.spec(name)
+        by = choose_by(name, by, self.by_values[name])
+        keys = ModelKey(name), PosteriorKey(name, by), DetailsKey(name, by), HistoryKey(name, by)
+        part = copy(self)
+        part.latest = Latest()
+        part.latest.update({key: self.latest[key] for key in keys if key in self.latest})
+        return part.summaries(name)[0]

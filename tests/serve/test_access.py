@@ -1,0 +1,103 @@
+"""Who may ask, and what the command logs. Nothing here listens beyond loopback."""
+
+import json
+import signal
+import socket
+import subprocess
+
+import pytest
+from structlog.testing import capture_logs
+
+from rvgal import RvgalError
+from rvgal.serve import access, guard
+from rvgal.serve.replica import Replica
+from tests.serve.serving import TOKEN, client_of, predict, serving
+from tests.support import RVGAL, environment, wait_until
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "example.invalid", "127.0.0.1.example.invalid"])
+def test_beyond_loopback_it_needs_a_token(monkeypatch, host):
+    asked = []
+    monkeypatch.setattr(socket, "create_server", lambda address, **_: asked.append(address))
+    with pytest.raises(RvgalError, match=r"needs a token.*RVGAL_SERVE_TOKEN"):
+        access.listen(host, 8000, None)
+    assert not asked
+    access.listen(host, 8000, TOKEN)
+    assert asked == [(host, 8000)]
+
+
+def test_a_port_in_use_is_named():
+    with access.listen("localhost", 0, None) as first, pytest.raises(RvgalError, match="Choose another --port"):
+        access.listen("127.0.0.1", first.getsockname()[1], None)
+
+
+@pytest.mark.parametrize("token", ["", "short", "sixteen or more, with spaces", "é" * 20])
+def test_a_weak_token_is_refused_and_not_repeated(monkeypatch, token):
+    monkeypatch.setenv(access.TOKEN_VARIABLE, token)
+    with pytest.raises(RvgalError, match="16 to 1,024") as error:
+        access.read_token(None)
+    assert not token or token not in str(error.value)
+
+
+def test_with_no_token_only_this_machines_names_are_answered(clinic):
+    def status(host):
+        return clinic.client.get("/v1/models", headers={"Host": host}).status_code
+
+    assert {status(host) for host in ("localhost", "LOCALHOST:8000", "127.0.0.1:1", "[::1]:8000")} == {200}
+    assert {status(host) for host in ("example.invalid", "localhost.example.invalid:80", "127.0.0.1.invalid")} == {403}
+    answer = clinic.client.get("/v1/models", headers={"Origin": "http://example.invalid"})
+    assert not [name for name in answer.headers if name.startswith("access-control")]
+    assert answer.headers["cache-control"] == "no-store"
+
+
+def test_with_a_token_every_answer_about_a_model_needs_it(clinic):
+    with serving(clinic.client.mirror, TOKEN) as client:
+        paths = client.get("/openapi.json").json()["paths"]
+        routes = [(method, path.format(name="m")) for path in paths.keys() - guard.OPEN_PATHS for method in paths[path]]
+        assert len(routes) >= 5
+        for given in (None, f"Bearer {TOKEN[:-1]}", f"Bearer {TOKEN}x", f"Basic {TOKEN}", "Bearer", b"Bearer \xe9"):
+            headers = {"Authorization": given} if given else {}
+            assert {client.request(*route, headers=headers).status_code for route in routes} == {401}
+        assert all(client.get(path).is_success for path in guard.OPEN_PATHS)
+        headers = {"Authorization": f"bearer {TOKEN}", "Host": "rvgal.example.invalid"}
+        assert client.get("/v1/models/m/effects", headers=headers).is_success
+
+
+def test_a_fault_is_json_and_its_message_is_not_logged(clinic, monkeypatch):
+    monkeypatch.setattr(Replica, "predict", lambda _, rows, **__: int(rows[0]["g"]))
+    with capture_logs() as logged:
+        answer = predict(clinic.client, [{"g": "patient-zero"}])
+    assert (answer.status_code, answer.json()["error"]["field"]) == (500, None)
+    assert "ValueError" in str(logged)
+    assert "patient-zero" not in str(logged) + answer.text
+    assert clinic.client.get("/v1/models/m/effects").is_success
+
+
+def test_the_command_serves_logs_no_values_and_stops_on_a_signal(clinic, tmp_path):
+    (tmp_path / "token").write_text(TOKEN + "\n")
+    command = [*RVGAL, "serve", "--port", "0", "--token-file", tmp_path / "token", "--log-level", "debug"]
+    with (
+        (tmp_path / "log").open("w") as log,
+        subprocess.Popen(command, env=environment(clinic.kafka), stdout=log, stderr=log) as process,
+    ):
+
+        def lines():
+            return [json.loads(line) for line in (tmp_path / "log").read_text().split("\n")[:-1]]
+
+        try:
+            url = wait_until(lambda: next((line["url"] for line in lines() if "url" in line), None), "it serves")
+            assert url.startswith("http://127.0.0.1:")
+            with client_of(url.rpartition(":")[2].strip("/")) as client:
+                wait_until(lambda: client.get("/readyz").is_success, "it is ready")
+                assert client.get("/v1/models").status_code == 401
+                client.headers["Authorization"] = f"Bearer {TOKEN}"
+                assert predict(client, [{"g": "patient-zero", "x": 0.271828, "arm": "drug"}]).is_success
+                assert predict(client, [{"x": "patient-zero", "arm": "drug"}]).status_code == 422
+                assert client.get("/v1/models/m/effects?group=patient-zero").status_code == 404
+            process.send_signal(signal.SIGTERM)
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+    assert [line["status"] for line in lines() if line.get("route", "") == "/v1/models/{name}/predict"] == [200, 422]
+    assert lines()[-1]["event"] == "stopped"
+    assert not [word for word in (TOKEN, "patient-zero", "271828") if word in (tmp_path / "log").read_text()]

@@ -1,0 +1,122 @@
+"""The server follows new rows, models that come and go, and a broker that does."""
+
+from time import monotonic
+
+import pytest
+
+import rvgal
+from rvgal.broker import LocalBroker
+from rvgal.serve import mirror
+from rvgal.serve.api import STALE_HEADER
+from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.log_reader import read_to_end
+from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.checkpoints import SHARE
+from rvgal_schemas.records.keys import ModelKey, ShareKey, parse_key
+from tests.engine.streams import counts, spec_of
+from tests.serve.serving import assert_same_predictions, await_prediction, predict, send, served, serving
+from tests.support import need_local_broker, wait_until
+from tests.support.brokers import delete_topics
+from tests.support.workers import WorkerThread, run_until_idle, sharing, write_state
+
+ROWS = [{"g": 1, "x": 0.5}, {"g": 100, "x": -1}, {"g": 5, "x": 0}]
+FRAME = counts(20, 6)
+
+
+def names(client):
+    return {each["name"]: each["state"] for each in client.get("/v1/models").json()["models"]}
+
+
+def assert_as_in_python(client, kafka, observations, name="m"):
+    """Kept rows can trail the posterior by a moment, so wait until all that is committed now has been read."""
+    await_prediction(client, ROWS, observations, name)
+    wanted = rvgal.Model.from_kafka(name, kafka=kafka).predict(ROWS)
+    await_current(client)
+    found = predict(client, ROWS, name).json()["predictions"]
+    assert_same_predictions(found, wanted)
+    return found
+
+
+def await_current(client):
+    started = monotonic()
+    wait_until(lambda: client.mirror.stale_seconds < monotonic() - started, "the server has read all that is committed")
+
+
+def test_new_rows_a_withdrawal_and_a_second_model_with_two_workers(kafka):
+    spec, other = spec_of(), spec_of(name="other", family="gaussian")
+    with served(kafka) as client, sharing(2, kafka, spec, other):
+        assert names(client) == {}
+        send(kafka, spec, FRAME)
+        before = assert_as_in_python(client, kafka, 120)
+        send(kafka, spec, {"g": [1, 100], "x": [0.5, 0], "y": [30, 2]})
+        after = assert_as_in_python(client, kafka, 122)
+        assert after[0]["mean"] > before[0]["mean_upper"]
+        assert [each["known_group"] for each in before + after] == [True, False, True, True, True, True]
+
+        send(kafka, other, FRAME)
+        await_prediction(client, ROWS, 120, "other")
+        wait_until(lambda: len(client.mirror._feeds) == 1, "one reader serves both models")
+        for each in (spec, other):
+            with rvgal.Producer(each, kafka) as producer:
+                producer.forget(1)
+        assert not assert_as_in_python(client, kafka, 115)[0]["known_group"]
+        assert not assert_as_in_python(client, kafka, 114, "other")[0]["known_group"]
+        assert client.get("/v1/models/m/effects?group=1").status_code == 404
+
+
+def test_a_model_is_rebuilt_breaks_and_is_retired(kafka):
+    spec, other, topic = spec_of(), spec_of(name="other"), kafka.topics.posteriors
+    send(kafka, spec, FRAME)
+    send(kafka, other, FRAME)
+    run_until_idle(kafka, spec, other)
+    stored = {parse_key(message.key()): message.value() for message in read_to_end(kafka, topic)}
+    with served(kafka) as client:
+        before = await_prediction(client, ROWS, 120)["predictions"]
+
+        # Another worker has rebuilt its partition, and the model file is yet to be published.
+        key = ShareKey(0, "m", "")
+        write_state(kafka, topic, key.encode(), SHARE.encode(SHARE.decode(stored[key]) | {"fingerprint": "another"}))
+        wait_until(lambda: "rebuilding" in predict(client, ROWS).text, "it refuses half a posterior")
+        write_state(kafka, topic, key.encode(), stored[key])
+
+        run_until_idle(kafka, spec_of(family="gaussian"), other, rebuild=True)
+        await_current(client)
+        assert "sigma" in client.get("/v1/models/m").text
+        assert assert_as_in_python(client, kafka, 120) != before
+
+        write_state(kafka, topic, ModelKey("m").encode(), b"not a model file")
+        wait_until(lambda: names(client) == {"m": "failed", "other": "ready"}, "only that model fails")
+        assert (predict(client, ROWS).status_code, predict(client, ROWS, "other").status_code) == (503, 200)
+
+        write_state(kafka, topic, ModelKey("m").encode(), None)
+        wait_until(lambda: names(client) == {"other": "ready"}, "it has gone")
+        assert predict(client, ROWS).status_code == 404
+
+
+@pytest.mark.kafka
+def test_an_outage_and_then_topics_made_anew(monkeypatch):
+    need_local_broker()
+    monkeypatch.setattr(mirror, "RETRY_SECONDS", 0.2)
+    with LocalBroker() as broker:
+        kafka = KafkaSettings(broker.bootstrap_servers, properties={"reconnect.backoff.max.ms": 200})
+        create_topics(kafka, 1)
+        send(kafka, spec := spec_of(), FRAME)
+        run_until_idle(kafka, spec)
+        with served(kafka) as client, serving(client.mirror, max_stale=2) as strict:
+            before = await_prediction(client, ROWS, 120)["predictions"]
+            broker.kill()
+            broker.launch()
+            stale = wait_until(lambda: (found := predict(client, ROWS)).json()["stale_seconds"] > 2 and found, "stale")
+            assert stale.json()["predictions"] == before
+            assert float(stale.headers[STALE_HEADER]) > 2
+            assert "--max-stale" in predict(strict, ROWS).json()["error"]["message"]
+            assert client.get("/healthz").is_success and client.get("/readyz").is_success
+            broker.await_ready()
+            await_current(client)
+
+            delete_topics(kafka)
+            create_topics(kafka, 2)
+            send(kafka, spec, FRAME[12:])
+            with WorkerThread(kafka, spec):
+                assert not assert_as_in_python(client, kafka, 108)[0]["known_group"]
+        broker.kill()
