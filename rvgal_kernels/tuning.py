@@ -173,18 +173,20 @@ LEAST_IDLE_ROWS = 100_000
 DIFFERENCE_STEP = 1e-5
 # Expectation propagation stops once no row's predictor would move by this many of its sds.
 SITE_TOLERANCE = 2e-3
-# Nearby points differ by less than that, so their sites get a few sweeps anyway. Late ones are halved, to end cycles.
-FEWEST_SWEEPS, UNDAMPED_SWEEPS, MOST_SWEEPS = 4, 8, 40
+# Late sweeps are halved, to end cycles.
+UNDAMPED_SWEEPS, MOST_SWEEPS = 8, 40
+# Points whose differences are taken all get this many sweeps, from one start, so that no stopping rule shows in them.
+SMOOTH_SWEEPS = 5
 # A site's precision is at least this fraction of its cavity's, which keeps its target finite.
 WEAKEST_SITE = 1e-6
 # Rules of up to 48 nodes: a row's predictor is never so uncertain as to need more.
 FINEST_SITE_RULE = 5
 # Rows folded at a time; and later rows that their sites are fitted with, since a site leans on its neighbours.
 FOLD_STRIDE, SITE_LOOKAHEAD = 24, 16
-# A fold's cubic is fitted at points this close, so that its slope is right to a billion rows.
-STENCIL_STEP = 0.004
-# Its cubes level off here. A variance's log-likelihood, as a cubic, would turn upwards at 0.5.
-CUBIC_REACH = 0.3
+# A fold's quartic is fitted at points this close, so that its slope is right to a billion rows.
+STENCIL_STEP = 0.02
+# Its higher terms level off here, where they begin to say nothing.
+QUARTIC_REACH = 1.0
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.
 FORECAST_DRAWS = 64
 

@@ -114,8 +114,9 @@ class Limits(_Table):
     remembered_ids: int | None = Field(None, ge=0, le=10**12)
 
     @property
-    def most_remembered(self) -> int:
-        return max(2 * self.kept_rows, 2_000_000) if self.remembered_ids is None else self.remembered_ids
+    def remembered_rows(self) -> int:
+        """Without `remembered_ids`, the ids of about this many dropped rows are remembered."""
+        return max(2 * self.kept_rows, 2_000_000)
 
 
 class Read(_Table):

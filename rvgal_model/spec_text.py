@@ -45,7 +45,9 @@ def commented_toml(spec: ModelSpec) -> str:
         sections.append(["[paper]", *(_line(key, getattr(spec.paper, key), why) for key, why in _PAPER.items())])
     limits = [_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items()]
     remembered = _line(
-        "remembered_ids", spec.limits.most_remembered, "of rows no longer kept, so that a resend is known"
+        "remembered_ids",
+        spec.limits.remembered_rows if spec.limits.remembered_ids is None else spec.limits.remembered_ids,
+        "of rows no longer kept, so that a resend is known",
     )
     sections.append(["[limits]", *limits, f"# {remembered}" if spec.limits.remembered_ids is None else remembered])
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"

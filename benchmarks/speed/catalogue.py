@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks.speed import cold_start, fits, input_topic, kernel, memory, scaling, streaming
+from benchmarks.speed import cold_start, fits, fleets, input_topic, kernel, memory, scaling, streaming
 from benchmarks.speed.fits import against, case, logistic
 from benchmarks.speed.measure import Benchmark
 from benchmarks.speed.peers import GLMM, GLMM_LAPLACE, LME4, LME4_LAPLACE, NUTS, PAPER
@@ -37,6 +37,16 @@ BENCHMARKS: dict[str, Benchmark] = {
     "more-inner-groups": scaling.more_inner_groups,
     "memory-kept": memory.kept_rows,
     "memory-bounded": memory.past_the_limit,
+    **{
+        f"tick-{family}{'-window' * windowed}": partial(fleets.ticks, family, "plain", windowed)
+        for family in ("gaussian", "poisson", "bernoulli")
+        for windowed in (False, True)
+    },
+    **{f"tick-{family}-ou": partial(fleets.ticks, family, "series", False) for family in ("gaussian", "poisson")},
+    "endless": fleets.endless,
+    "series-longer": fleets.longer_series,
+    "series-cost": fleets.cost_of_the_process,
+    "series-nlme": fleets.against_nlme,
     "worker-json": partial(input_topic.against_running_mean, False),
     "worker-json-ou": partial(input_topic.against_running_mean, True),
     "worker-groups": streaming.groups,

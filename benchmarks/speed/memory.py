@@ -17,7 +17,7 @@ STEPS = 100
 ROW_BYTES = 5 * 8  # the response and four covariates, as float64
 
 
-def _resident_megabytes() -> float:
+def resident_megabytes() -> float:
     gc.collect()
     if sys.platform == "linux":  # freed temporaries that the allocator holds on to are not the rows' cost
         ctypes.CDLL(None).malloc_trim(0)
@@ -28,10 +28,10 @@ def _growth(groups: int, kept_rows: int, device: str) -> list[float]:
     """Memory above a warmed-up start, after each hundredth of the stream."""
     spec, step = data.logistic_model(limits={"kept_rows": kept_rows, "group_rows": 10}), groups // STEPS
     rvgal.Model(spec, device=device).update(data.logistic(step))
-    model, start, sizes = rvgal.Model(spec, device=device), _resident_megabytes(), []
+    model, start, sizes = rvgal.Model(spec, device=device), resident_megabytes(), []
     for first in range(0, groups, step):
         model.update(data.logistic(step, first=first))
-        sizes.append(_resident_megabytes() - start)
+        sizes.append(resident_megabytes() - start)
     checks.near_truth(model.summary(), data.LOGISTIC_TRUTH, 10 * groups)
     return sizes
 

@@ -68,7 +68,14 @@ def remember(state: State, keys: Hashes, partitions: Ints, outcome: Outcome) -> 
             state.remembered.add(chunk)
             value = FROZEN.encode({"format": FROZEN.format, "hashes": chunk.hashes.astype("<u8").tobytes()})
             outcome.writes.append((partition, FrozenKey(spec.name, chunk.name), value))
-    for chunk in state.remembered.trim(spec.limits.most_remembered):
+    if (most := spec.limits.remembered_ids) is None:
+        own = shares.table[shares["local"]]
+        ids, rows = (
+            len(state.remembered) + own["forgotten_ids"].sum(),
+            (own["condensed_rows"] + own["frozen_rows"]).sum(),
+        )
+        most = int(spec.limits.remembered_rows * min(1, ids / max(rows, 1)))
+    for chunk in state.remembered.trim(most):
         outcome.writes.append((chunk.partition, FrozenKey(spec.name, chunk.name), None))
         share = np.flatnonzero(shares["partition"] == chunk.partition)[:1]
         shares.count("forgotten_ids", share, len(chunk.hashes))

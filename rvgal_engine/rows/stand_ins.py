@@ -33,10 +33,11 @@ class Tier:
     def __init__(self, width: int) -> None:
         self.runs = Ragged(np.empty((0, width)))
         self.first, self.stop = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self.is_own = np.zeros(0, bool)  # or else it is a deeper tier's, or covers no kept row
 
     def reserve(self, groups: int) -> None:
         self.runs.reserve(groups)
-        self.first, self.stop = grown(self.first, groups), grown(self.stop, groups)
+        self.first, self.stop, self.is_own = (grown(each, groups) for each in (self.first, self.stop, self.is_own))
 
     def read(self, groups: Ints, owner: Ints) -> Groups:
         count = self.runs.count[groups]
@@ -44,7 +45,17 @@ class Tier:
 
     def write(self, groups: Ints, values: Floats, count: Ints, first: Ints | int = 0, stop: Ints | int = 0) -> None:
         self.runs.splice(groups, 0 * count, count, values)
-        self.first[groups], self.stop[groups] = first, stop
+        self.first[groups], self.stop[groups], self.is_own[groups] = first, stop, False
+
+    def borrow(self, groups: Ints, deeper: "Tier") -> None:
+        count = deeper.runs.count[groups]
+        self.write(
+            groups,
+            deeper.runs.read(deeper.runs.start[groups], count)[0],
+            count,
+            deeper.first[groups],
+            deeper.stop[groups],
+        )
 
 
 class StandIns:
@@ -107,20 +118,24 @@ class StandIns:
         """Drop the stand-ins that cover a changed row. Without a position, the condensed rows have changed."""
         if not (self._tiers or self._condensed.pieces):
             return
-        for depth in range(max(1, len(self._tiers))):
+        for depth in reversed(range(max(1, len(self._tiers)))):
             self._reset(depth, groups[self._tier(depth).stop[groups] > changed_from])
 
     def close(self, groups: Ints) -> None:
         self._retry_at[groups] = 0
 
     def _reset(self, depth: int, groups: Ints) -> None:
+        """Fall back on the next tier, or else on the condensed rows, which only the first tier keeps a copy of."""
+        if depth + 1 < len(self._tiers) and (covered := self._tiers[depth + 1].stop[groups] > 0).any():
+            self._tiers[depth].borrow(groups[covered], self._tiers[depth + 1])
+            groups = groups[~covered]
         if len(groups):
-            values, count = self._condensed.stand_ins(groups)
-            self._tiers[depth].write(groups, *((values[:0], 0 * count) if depth else (values, count)))
+            values, count = self._condensed.stand_ins(groups[: 0 if depth else None])
+            self._tiers[depth].write(groups, values, 0 * groups if depth else count)
 
     def shift(self, groups: Ints, dropped: Ints, condensed: bool) -> None:
         """The groups' first rows have gone: out of the model, or else into their condensed rows."""
-        for depth in range(max(int(condensed), len(self._tiers))):
+        for depth in reversed(range(max(int(condensed), len(self._tiers)))):
             tier = self._tier(depth)
             first, stop = tier.first[groups], tier.stop[groups]
             holds = (first == 0) & (stop > dropped) if condensed else (first >= dropped) & (stop > 0)
@@ -153,21 +168,19 @@ class StandIns:
     def extend(self, groups: Ints, owner: Ints, situation: Situation, depth: int = 0) -> None:
         """Bring a tier up to the groups' newest rows. `owner` is each group's place in the situation."""
         tier, count, margin = self._tier(depth), self._store.count[groups], self._stride * TIER_RATIO**depth
-        fresh = tier.stop[groups] == 0
-        deeper = fresh & (count > 4 * margin * TIER_RATIO) & (depth + 1 < TIERS)
-        if deeper.any():
+        fresh = ~tier.is_own[groups]
+        if (deeper := fresh & (count > 4 * margin * TIER_RATIO) & (depth + 1 < TIERS)).any():
             self.extend(groups[deeper], owner[deeper], situation, depth + 1)
-            base, chosen = self._tiers[depth + 1], groups[deeper]
-            copy = base.read(chosen, chosen)
-            tier.write(chosen, copy.rows.numpy(), copy.count.numpy(), base.first[chosen], base.stop[chosen])
-        if depth:
-            tier.write(groups[fresh & ~deeper], *self._condensed.stand_ins(groups[fresh & ~deeper]))
+            tier.borrow(groups[deeper], self._tiers[depth + 1])
         old_first, old_stop = tier.first[groups], tier.stop[groups]
+        if depth:
+            tier.write(groups[old_stop == 0], *self._condensed.stand_ins(groups[old_stop == 0]))
         lead = margin * (self._expiring & (self._condensed.totals["rows"][groups] == 0))
-        first = np.where(fresh, np.where(deeper, np.minimum(lead, old_first), lead), old_first)
+        first = np.where(old_stop > 0, np.minimum(lead, old_first), lead)
         lag = margin if depth else self._lag + fresh * (groups % STAGGER) * self._stride // STAGGER
         stop = np.maximum(count - lag, old_stop)
         gap = np.where(old_stop > 0, [old_first, old_stop], first)
         rows = as_groups(*self._store.outside(groups, first, (gap[0], gap[1]), stop), owner)
         found = self.condenser.condense(tier.read(groups, owner), rows, self.ahead(groups, stop, owner), situation)
         tier.write(groups, found.rows.numpy(), found.count.numpy(), first, stop)
+        tier.is_own[groups] = True

@@ -11,7 +11,7 @@ from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Structure
 from rvgal_kernels.integrate.evaluate import integrators_at, rules_at
 from rvgal_kernels.series.integrator import SeriesIntegrator
-from rvgal_kernels.series.past import Past, cubic_for, flattened
+from rvgal_kernels.series.past import Past, flattened, quartic_for
 from rvgal_kernels.series.path import Sites
 from rvgal_kernels.series.sites import Fitted
 from rvgal_kernels.tuning import FOLD_STRIDE, SITE_LOOKAHEAD
@@ -35,10 +35,10 @@ class Fold(Condenser):
         return replace(rows, rows=rows.rows if len(rows.rows) else past.new_zeros(1, self.columns), past=past)
 
     def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
-        structure, cubic = self.structure, cubic_for(self.structure)
+        structure, quartic = self.structure, quartic_for(self.structure)
         both = self.combine(stand_ins, rows.followed_by(ahead))
-        theta, stencil = situation.theta[rows.owner], cubic.stencil[:, :, 0].T.cpu()
-        points = theta[:, None] + torch.nn.functional.pad(stencil, (structure.size - len(cubic.powers), 0))
+        theta, stencil = situation.theta[rows.owner], quartic.stencil[:, :, 0].T.cpu()
+        points = theta[:, None] + torch.nn.functional.pad(stencil, (structure.size - len(quartic.powers), 0))
         found = theta.new_empty(len(rows), self.width)
         for index, _, integrator in integrators_at(structure, both, points, rules_at(structure, (situation.fineness,))):
             assert isinstance(integrator, SeriesIntegrator)
@@ -74,7 +74,7 @@ class Fold(Condenser):
             return flattened(end._replace(constant=end.constant + constant))
 
         values = integrator.ask(integrator.theta, at_cut, first)
-        coefficients = torch.tensordot(cubic_for(structure).fit, values - values[:, :1], ([1], [1]))
+        coefficients = torch.tensordot(quartic_for(structure).fit, values - values[:, :1], ([1], [1]))
         coefficients[0] += values[:, 0]
         h, rows = first.path.series.h[:, 0].expand_as(old.anchor), old.rows + count
         earlier, gap = old.rows / rows, old.origin - h
@@ -90,9 +90,9 @@ class Fold(Condenser):
         )
 
     def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:
-        """The term that the cubic lacks is about its cubes, times how far u has moved in their own variables."""
-        structure, cubic, device = self.structure, cubic_for(self.structure), self.structure.device
-        past, size = Past.of(structure, self._by_group(stand_ins)), len(cubic.powers)
+        """The term that the quartic lacks is about its highest terms, times how far their own variables have moved."""
+        structure, quartic, device = self.structure, quartic_for(self.structure), self.structure.device
+        past, size = Past.of(structure, self._by_group(stand_ins)), len(quartic.powers)
         posterior = situation.groups.owner[stand_ins.owner]
         # The root is upper triangular, so its last rows are h's alone.
         root = situation.posteriors.root[posterior, -size:, -size:].permute(1, 2, 0).to(device)
@@ -100,9 +100,9 @@ class Fold(Condenser):
         away = torch.copysign((h - past.origin).square().add(past.scatter).sqrt(), h - past.origin)[:, None]
         offsets = torch.cat([away + root, away - root], 1)
         numbers = past.by_monomial(structure).permute(2, 1, 0)
-        cubes = (numbers[-1] - numbers[-2] / 2) * cubic.is_cube[:, None]
-        reach = torch.nn.functional.pad((cubic.powers * offsets).abs(), (0, 0, 0, 0, 1, 0))[cubic.variables].amax(0)
-        slopes = cubic.gradient(offsets, cubes[:, None] * reach)
+        highest = (numbers[-1] - numbers[-2] / 2) * quartic.is_highest[:, None]
+        reach = torch.nn.functional.pad(offsets.abs(), (0, 0, 0, 0, 1, 0))[quartic.variables].amax(0)
+        slopes = quartic.gradient(offsets, highest[:, None] * reach)
         moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
         errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
         return errors.nan_to_num(torch.inf, torch.inf)

@@ -48,7 +48,7 @@ class SeriesIntegrator(Integrator):
         return fit_sites(Series(self.structure, self.rows, self.past, self.theta[:, :1]), self.site_rule)
 
     def ask(self, theta: Tensor, question: Callable[[Fitted], Tensor], near: Fitted | None = None) -> Tensor:
-        """Answers [..., C, G] at `theta` [d, C, G or 1]. Sites start from those of a point `near`, or the first."""
+        """Answers [..., C, G] at `theta` [d, C, G or 1]. Given a point `near`, they are smooth in `theta`."""
         start = None
         if not self.structure.family.is_gaussian and theta.shape[1] > 1:
             start = (near or self.first_point()).path.sites
@@ -56,7 +56,7 @@ class SeriesIntegrator(Integrator):
             1, 2 * block_elements(theta.device) // (self.rows.columns[0].numel() * len(self.site_rule.weights))
         )
         turns = (Series(self.structure, self.rows, self.past, part) for part in theta.split(stride, 1))
-        return torch.cat([question(fit_sites(series, self.site_rule, start)) for series in turns], -2)
+        return torch.cat([question(fit_sites(series, self.site_rule, start, near is not None)) for series in turns], -2)
 
     def values(self) -> Tensor:
         return self.ask(self.theta, lambda fitted: fitted.value)

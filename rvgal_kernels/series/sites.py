@@ -13,7 +13,7 @@ from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.families.base import Moments
 from rvgal_kernels.integrate.quadrature import is_small
 from rvgal_kernels.series.path import Path, Series, Sites
-from rvgal_kernels.tuning import FEWEST_SWEEPS, MOST_SWEEPS, SITE_TOLERANCE, UNDAMPED_SWEEPS, WEAKEST_SITE
+from rvgal_kernels.tuning import MOST_SWEEPS, SITE_TOLERANCE, SMOOTH_SWEEPS, UNDAMPED_SWEEPS, WEAKEST_SITE
 
 
 class Fitted(NamedTuple):
@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
         return self.path.log_likelihood + self.corrections.sum((0, 1))
 
 
-def fit_sites(series: Series, rule: Rule, start: Sites | None = None) -> Fitted:
+def fit_sites(series: Series, rule: Rule, start: Sites | None = None, smooth: bool = False) -> Fitted:
     family = series.family
     path = Path(series, start or Sites(*family.start()))
     if family.is_gaussian:
@@ -40,7 +40,7 @@ def fit_sites(series: Series, rule: Rule, start: Sites | None = None) -> Fitted:
         cavity = Moments(marginal - residual * (1 - kept) / kept, variance / kept)
         tilted = family.tilted(cavity, Moments(marginal, variance), rule)
         moves = (tilted.mean - marginal).square() / variance
-        if sweep == MOST_SWEEPS or (sweep >= FEWEST_SWEEPS and is_small(moves, SITE_TOLERANCE, sweep)):
+        if sweep == SMOOTH_SWEEPS if smooth else sweep == MOST_SWEEPS or is_small(moves, SITE_TOLERANCE, sweep):
             break
         # A site may not curve upwards, but it can still match the mean.
         new = (1 / tilted.as_guide(Moments(marginal, variance)).variance - 1 / cavity.variance).clamp_min(

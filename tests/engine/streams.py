@@ -8,6 +8,7 @@ import torch
 
 import rvgal
 from rvgal.summary import Summary
+from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.summary import summarise
 from rvgal_engine.rows.coding import code_observations
@@ -15,6 +16,7 @@ from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_model.spec import build_model
 from rvgal_schemas.records.checkpoints import SHARE
 from rvgal_schemas.records.keys import RowsKey
+from rvgal_schemas.records.observation import OBSERVATION
 
 CPU = torch.device("cpu")
 
@@ -91,6 +93,38 @@ def counts(groups, rows, seed=0, slope=0.4):
     return pd.DataFrame({"g": group, "x": x, "y": y})
 
 
+def message(partition, key, value):
+    return SimpleNamespace(key=key.encode, value=lambda: value, partition=lambda: partition)
+
+
 def stored(partition, name, record_hash, value):
-    key = RowsKey("m", record_hash, name).encode()
-    return SimpleNamespace(key=lambda: key, value=lambda: value, partition=lambda: partition)
+    return message(partition, RowsKey("m", record_hash, name), value)
+
+
+class Logged:
+    """A model with the compacted topic that its worker would write."""
+
+    def __init__(self, spec, partitions=(0,)):
+        self.model, self.topic = live(spec, partitions), {}
+
+    def send(self, records, partition=0):
+        outcome = send(self.model, records, partition)
+        kept = [
+            (partition, RowsKey("m", id_hash, name), OBSERVATION.encode(records[at]))
+            for at, name, id_hash in outcome.kept
+        ]
+        dropped = [(at, RowsKey("m", id_hash, name), None) for at, name, id_hash in outcome.dropped]
+        for at, key, value in kept + dropped + outcome.writes:
+            self.topic.pop((at, key), None)
+            self.topic |= {(at, key): value} if value else {}
+        return outcome
+
+    def restart(self, workers=None):
+        shares = []
+        for model in workers or [self.model]:
+            shares += export_shares(model, np.flatnonzero(model.posteriors.shares["local"]).tolist())
+        owned, self.model = self.model.owned, live(self.model.spec, ())
+        fold_shares(self.model, [SHARE.decode(SHARE.encode(share)) for share in shares])
+        loader = RowLoader({"m": self.model})
+        loader.load([message(at, key, value) for (at, key), value in self.topic.items()])
+        loader.finish(owned)
