@@ -11,6 +11,7 @@ import numpy as np
 
 from rvgal_model.columns import Columns, Floats, Ints
 from rvgal_model.design.contrasts import MAX_PARAMETERS
+from rvgal_model.design.curves import fit_constants, needs_constants
 from rvgal_model.design.layout import MAX_FACTOR_TERMS
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.expressions import Node, evaluate
@@ -50,17 +51,16 @@ def formula_columns(formula: str) -> FormulaColumns:
     parsed = parse_formula(formula)
     bare = _unique(node.columns for node in parsed.variables if node.operator == "column")
     categorical = _unique(node.columns for node in parsed.variables if node.operator == "factor")
+    recoded = _unique(node.columns for node in parsed.variables if node.operator == "factor" and not node.options)
     computed = [node for node in (*parsed.variables, parsed.offset) if node and node.operator != "factor"]
-    computed = [
-        node for node in computed if node.operator != "column" or node is parsed.offset or node.name in categorical
-    ]
+    computed = [node for node in computed if node.operator != "column" or node is parsed.offset or node.name in recoded]
     numeric = _unique(node.columns for node in (*computed, *([parsed.process.time] if parsed.process else [])))
     return FormulaColumns(
         response=parsed.left.columns,
         numeric=numeric,
         grouping=_unique(parsed.groupings),
         categorical=categorical,
-        either=tuple(name for name in bare if name not in numeric),
+        either=tuple(name for name in bare if name not in (*numeric, *categorical)),
     )
 
 
@@ -76,6 +76,8 @@ def derive_model(formula: str, family: str, sample: Columns, **settings: Any) ->
     refuse_reversed(formula, sample)
     given["levels"] = _levels(roles, family, sample, given.get("levels", {}))
     given["scaling"] = _scaling(parsed, sample, given.get("scaling", {}))
+    if curves := _curves(parsed, sample, given["scaling"], given.get("curves", {})):
+        given["curves"] = curves
 
     provisional = given | {"prior": _PROVISIONAL_PRIOR, "time": None, "window": None}
     spec = build_model(provisional)
@@ -205,6 +207,16 @@ def _scaling(formula: Formula, sample: Columns, given: Mapping[str, Any]) -> dic
         sd = float(values.std(ddof=1)) if values.size and np.ptp(values) else 1.0
         found = {"mean": rounded(mean, sd, 8), "sd": rounded(sd, sd, 8)}
         table[operand.name] = found | table.get(operand.name, {})
+    return table
+
+
+def _curves(formula: Formula, sample: Columns, scaling: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    table, known = dict(given), {name: (each["mean"], each["sd"]) for name, each in scaling.items() if "sd" in each}
+    for curve in formula.variables:
+        if curve.is_curve and needs_constants(curve) and curve.text not in table:
+            with np.errstate(all="ignore"):
+                values = evaluate(curve.arguments[0], sample.numbers, known)
+            table[curve.text] = fit_constants(curve, values[np.abs(values) < 1e100])
     return table
 
 

@@ -97,6 +97,12 @@ else:  # each family's own parameters are settings too
     )
 
 
+class Curve(_Table):
+    knots: list[_Number] = []
+    centers: list[_Number] = []
+    scales: list[_Spread] = []
+
+
 class Paper(_Table):
     S: int = Field(100, ge=1, le=10_000)
     S_alpha: int = Field(100, ge=1, le=10_000)
@@ -157,6 +163,7 @@ class Settings(_Table):
     read: Read = Field(default_factory=lambda: Read.model_validate({}))
     levels: dict[str, list[_Name]] = {}
     scaling: dict[str, Constants] = {}
+    curves: dict[str, Curve] = {}
     prior: Prior = Field(default_factory=Prior)
     paper: Paper = Field(default_factory=lambda: Paper.model_validate({}))
     limits: Limits = Field(default_factory=lambda: Limits.model_validate({}))

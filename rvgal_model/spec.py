@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from rvgal_model.columns import Floats
 from rvgal_model.design.contrasts import MAX_PARAMETERS
+from rvgal_model.design.curves import with_bases
 from rvgal_model.design.layout import lay_out
 from rvgal_model.design.matrix import ONE, Design
 from rvgal_model.errors import RvgalError, suggest
@@ -180,7 +181,7 @@ def _parse(text: str, origin: str, default_name: str) -> ModelSpec:
 
 
 def _assemble(settings: Settings) -> ModelSpec:
-    design = lay_out(parse_formula(settings.formula), settings)
+    design = lay_out(with_bases(parse_formula(settings.formula), settings.curves), settings)
     link = settings.link or FAMILIES[settings.family].links[0]
     _check_combination(settings, design, link)
     parameters = list_parameters(design, settings.family)
@@ -283,7 +284,7 @@ def _bound_predictors(design: Design, parameters: Sequence[ParameterSpec], prior
 
 def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPrior) -> str:
     """Stored with every checkpoint, so it must never change: a new setting may join only when it is set."""
-    meaning = {
+    meaning: dict[str, Any] = {
         "family": settings.family,
         "link": link,
         "method": settings.method,
@@ -304,6 +305,8 @@ def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPri
         # As stated, since the uncentred covariance may differ in its last bit between machines.
         "prior": [(each + 0.0).tolist() for each in (prior.mean, prior.covariance, prior.center)],
     }
+    if settings.curves:
+        meaning["curves"] = {name: each.model_dump() for name, each in settings.curves.items()}
     if design.process:
         meaning["process"] = design.process.kind
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]

@@ -99,6 +99,7 @@ def _constants(spec: ModelSpec) -> list[list[str]]:
     return [
         *_table("levels", levels, spec.levels),
         *_table("scaling", "The constants of scale() and center().", spec.settings.given().get("scaling", {})),
+        *_table("curves", "The constants of ns() and poly().", spec.settings.given().get("curves", {})),
     ]
 
 

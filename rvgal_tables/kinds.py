@@ -12,7 +12,7 @@ from rvgal_model.errors import RvgalError
 from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import BadCell, Block, Cells, Table, distinct, is_absent, quoted
 from rvgal_tables.values import spellings
-from rvgal_tables.values.dates import digit_layouts
+from rvgal_tables.values.dates import digit_layouts, serial_kind
 from rvgal_tables.values.labels import as_text, level_key
 
 ROWS_TO_TELL_KIND = 2_000
@@ -54,7 +54,7 @@ def tell_kinds(
             elif name in open_kinds and 2 * sum(counts[each] for each in counts if _is_word(each)) >= counts.total():
                 _refuse_measurements(table, name, counts)
                 kinds.categorical[name] = None
-            elif name in dated and options.dates != "seconds" and digit_layouts(_numbers(counts), 3):
+            elif name in dated and _are_dates(name, _numbers(counts), options):
                 kinds.digit_dates.append(name)
         if not undecided:
             break
@@ -110,8 +110,15 @@ def _are_bands(cells: Cells, counts: Counter[object], codes: Collection[str]) ->
 
 
 def _numbers(counts: Counter[object]) -> np.ndarray:
-    digits = [str(value).removesuffix(".0") for value in counts]
-    return np.repeat([float(text) if text.isdecimal() else 0.0 for text in digits], list(counts.values()))
+    texts = [str(value).replace(",", ".") for value in counts]
+    numbers = [float(text) if re.fullmatch(r"\d{1,20}(\.\d*)?", text) else 0.0 for text in texts]
+    return np.repeat(numbers, list(counts.values()))
+
+
+def _are_dates(name: str, numbers: np.ndarray, options: ReadOptions) -> bool:
+    if options.dates and options.dates == serial_kind(name, numbers.min(), numbers.max()):
+        return True
+    return options.dates != "seconds" and bool(digit_layouts(numbers, 3))
 
 
 def _refuse_measurements(table: Table, name: str, counts: Counter[object]) -> None:

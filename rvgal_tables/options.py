@@ -71,7 +71,9 @@ class ReadOptions:
 
     def lasting(self) -> dict[str, Any]:
         """What a model file should keep, since later files from the same source would be misread without it."""
-        names = ("missing_codes", "carry", "carry_within", *SKIPS, *(["dates"] if self.dates == "year-first" else []))
+        # Day or month first is left to each file, which is refused if it does not show it.
+        dates = [] if self.dates in ("day-first", "month-first") else ["dates"]
+        names = ("missing_codes", "carry", "carry_within", *SKIPS, *dates)
         return {name: value for name in names if (value := getattr(self, name))}
 
     def check_columns(self, columns: Sequence[str], response: Sequence[str]) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from rvgal_model.columns import Columns
 from rvgal_model.derive import derive_model, formula_columns, refuse_reversed
 from rvgal_model.errors import RvgalError
+from rvgal_model.formula.terms import parse_formula
 from rvgal_model.outcomes import failure_first
 from rvgal_model.settings import Settings, read_settings
 from rvgal_model.spec import ModelSpec
@@ -50,8 +51,17 @@ def model_from_data(
     for path in [data.name] if type(data) is Files else paths_in(data)[:1]:
         if stem := re.sub(r"[^\w.-]+", "-", Path(_PACKED.sub("", os.fspath(path))).stem, flags=re.ASCII):
             settings.setdefault("name", stem[:100].strip(".-") or "model")
-    sample = read_sample(data, formula, family, options, warn_of_dropped=warn_of_dropped, **settings)
+    with rereadable(data) as source:
+        if "pi" in formula_columns(formula).numeric and not _has_column(source, "pi", formula, options):
+            formula = re.sub(r"(`[^`]*`)|(?<![\w.])pi(?![\w.(])", lambda match: match[1] or "pi()", formula)
+        sample = read_sample(source, formula, family, options, warn_of_dropped=warn_of_dropped, **settings)
     return derive_model(formula, family, sample.columns, **sample.settings)
+
+
+def _has_column(data: Any, name: str, formula: str, options: ReadOptions) -> bool:
+    wanted = Wanted(formula_columns(formula).response, optional=(name,))
+    block = next(next(open_tables(data, wanted, options, Notes(silent=True))).blocks(), None)
+    return block is not None and any(cell is not None for cell in block.cells.get(name, ())[:100])
 
 
 def read_sample(
@@ -102,6 +112,7 @@ def _infer_roles(
     """The roles, and each categorical column that the settings give no levels, with the order that the data give."""
     used = formula_columns(given.formula)
     binary = used.response if given.family in ("bernoulli", "binomial") and len(used.response) == 1 else ()
+    binary = () if parse_formula(given.formula).response.is_test else binary
     is_duration = isinstance(given.window, str)
     timed = [given.time] if given.time else []
     open_kinds = [name for name in (*used.either, *binary) if name not in (*given.levels, *given.read.date_columns)]

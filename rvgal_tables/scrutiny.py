@@ -12,7 +12,7 @@ from rvgal_model.columns import Floats, Ints
 from rvgal_tables.formats.margins import FOOT_ROWS, SUMMARY, summary_row
 from rvgal_tables.notes import Notes
 from rvgal_tables.table import Table, quoted
-from rvgal_tables.values.dates import digit_layouts
+from rvgal_tables.values.dates import digit_layouts, serial_kind
 from rvgal_tables.values.labels import Labels
 
 FEWEST_ROWS = 10
@@ -56,6 +56,13 @@ class Numbers:
                 subject,
                 f"{table.name}: column {self.name!r} looks like dates, such as {self._values[0]:.0f}, but the model "
                 "takes it as numbers. Run `rvgal init` on this file, or write the dates like 2024-01-31.",
+            )
+        elif not are_dates and table.is_file and (kind := serial_kind(self.name, self._values[0], self._values[-1])):
+            table.notes.warn(
+                "date_as_number",
+                subject,
+                f"{table.name}: column {self.name!r} may hold dates, such as {self._values[0]:.0f}, but the model "
+                f"takes it as numbers. If they are dates, give --dates {kind} to `rvgal init` or with --formula.",
             )
         elif far := [*_far_off(self._values, self._counts, 1), *_far_off(self._values, self._counts, -1)]:
             spelt = [_spell(self._values[index], are_dates) for index in far]

@@ -129,7 +129,10 @@ def _response_kind(formula: Formula, family: str) -> Support:
         if family != "binomial":
             raise RvgalError(f'a cbind() response needs family = "binomial", not "{family}".')
         return "count"
-    if FAMILIES[family].support != "real" and formula.response.operator != "column":
+    is_plain = formula.response.operator == "column" or (
+        FAMILIES[family].support == "binary" and formula.response.is_test
+    )
+    if FAMILIES[family].support != "real" and not is_plain:
         raise RvgalError(
             f"the response of a {family} model must be a plain column, not {formula.response.text}. The link does"
             " the transforming; for a rate use offset(log(exposure)), for a proportion cbind(successes, failures)."

@@ -1,49 +1,31 @@
-"""The syntax of a formula, and the arithmetic inside it. Nothing here can run code that a formula names."""
+"""The pieces of a formula, and the arithmetic inside it. Nothing here can run code that a formula names."""
 
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
-from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
 from rvgal_model.columns import Floats
-from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.errors import RvgalError
 
-MAX_FORMULA_CHARACTERS = 5000
 MAX_DEPTH = 150
 
 # Column or expression -> the mean and sd that scale() and center() use.
 Scaling = Mapping[str, tuple[float, float]]
 
-_NAME = r"(?:[A-Za-z_]|\.(?!\d)|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*"
-_GRAMMAR = rf"""
-    start: sum "~" sum
-    ?sum: product | sum (PLUS | MINUS) product -> binary
-    ?product: interaction | product (STAR | SLASH) interaction -> binary
-    ?interaction: signed | interaction COLON signed -> binary
-    ?signed: power | (PLUS | MINUS) signed -> unary
-    ?power: atom | atom CARET signed -> binary
-    ?atom: NAME -> column | QUOTED -> column | NUMBER -> number | "(" sum ")"
-         | NAME "(" sum ("," sum)* ")" -> call
-         | "(" sum BAR sum ")" -> binary
-         | NAME "(" sum BAR sum ")" -> process
-    PLUS: "+"
-    MINUS: "-"
-    STAR: "*"
-    SLASH: "/"
-    COLON: ":"
-    CARET: "^"
-    BAR: "||" | "|"
-    NAME: /{_NAME}/
-    QUOTED: /`[^`]+`/
-    NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
-    %ignore /\s+/
-"""
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "negate": 4, "^": 5}
+NAME = r"(?:[A-Za-z_]|\.(?!\d)|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*"
+COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_BINDING = {"&": -1, **dict.fromkeys(COMPARISONS, 0), "+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "negate": 4, "^": 5}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -58,10 +40,32 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "log10": np.log10,
     "sqrt": np.sqrt,
     "exp": np.exp,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "pi": lambda: math.pi,
+    "&": np.logical_and,
+    **COMPARISONS,
 }
-_TRANSFORMS = ("log", "log1p", "log2", "log10", "sqrt", "exp", "scale", "center", "I")
+TRANSFORMS = (
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "sqrt",
+    "exp",
+    "abs",
+    "sin",
+    "cos",
+    "pmin",
+    "pmax",
+    "scale",
+    "center",
+    "I",
+)
 PROCESSES = ("ou", "ar1")
-_FUNCTIONS = (*_TRANSFORMS, "factor", "offset", "cbind")
 
 
 @dataclass(frozen=True)
@@ -69,13 +73,26 @@ class Node:
     """A piece of a formula. Two are equal when their `text`, which has one spelling for each meaning, is."""
 
     text: str
-    operator: str = field(compare=False)  # "column", "number", a symbol or a function's name
+    operator: str = field(compare=False)  # "column", "number", "text", "basis", a symbol or a function's name
     arguments: tuple["Node", ...] = field(default=(), compare=False)
     depth: int = field(default=0, compare=False)
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)  # a call's other arguments, as read
+    basis: tuple["Node", ...] = field(default=(), compare=False)  # a curve's columns, once it has its constants
+
+    @property
+    def is_test(self) -> bool:
+        """Its value is 0 or 1."""
+        return self.arguments[0].is_test if self.operator == "I" else self.operator in (*COMPARISONS, "&")
+
+    @property
+    def is_curve(self) -> bool:
+        return self.operator in ("ns", "poly", "cyclic")
 
     @property
     def name(self) -> str:
-        """The text, without backticks for a lone column."""
+        """The text, without a lone column's backticks or a string's quotes."""
+        if self.operator == "text":
+            return self.text[1:-1]
         return self.text.strip("`") if self.operator == "column" else self.text
 
     def walk(self) -> Iterator["Node"]:
@@ -89,8 +106,19 @@ class Node:
         return tuple(dict.fromkeys(node.name for node in self.walk() if node.operator == "column"))
 
 
+PI = Node("pi", "pi")
+
+
+def number(value: float) -> Node:
+    return Node(repr(value).removesuffix(".0"), "number")
+
+
+def text(value: str) -> Node:
+    return Node(f'"{value}"', "text")
+
+
 def column(name: str) -> Node:
-    return Node(name if re.fullmatch(_NAME, name) else f"`{name}`", "column")
+    return Node(name if re.fullmatch(NAME, name) else f"`{name}`", "column")
 
 
 def combine(operator: str, *arguments: Node) -> Node:
@@ -104,7 +132,7 @@ def _spell(operator: str, arguments: tuple[Node, ...]) -> str:
     def enclosed(node: Node, binding: int) -> str:
         return f"({node.text})" if _BINDING.get(node.operator, 9) < binding else node.text
 
-    if operator in _FUNCTIONS:
+    if operator in (*TRANSFORMS, "factor", "offset", "cbind", "c"):
         return f"{operator}({', '.join(argument.text for argument in arguments)})"
     if operator in PROCESSES:
         return f"{operator}({arguments[0].text} | {arguments[1].text})"
@@ -116,85 +144,21 @@ def _spell(operator: str, arguments: tuple[Node, ...]) -> str:
     binding = _BINDING[operator]
     if operator == "^":
         return f"{enclosed(left, binding + 1)}^{enclosed(right, binding)}"
-    symbol = f" {operator} " if operator in "+-" else operator
+    symbol = f" {operator} " if binding < 2 else operator
     return f"{enclosed(left, binding)}{symbol}{enclosed(right, binding + 1)}"
-
-
-@v_args(inline=True)
-class _Nodes(Transformer[Token, tuple[Node, Node]]):
-    def start(self, left: Node, right: Node) -> tuple[Node, Node]:
-        return left, right
-
-    def column(self, token: Token) -> Node:
-        if token == ".":
-            raise RvgalError("the formula uses '.' for all other columns, which a stream cannot know. Name each one.")
-        return column(token.strip("`"))
-
-    def number(self, token: Token) -> Node:
-        if not math.isfinite(float(token)):
-            raise RvgalError("a number in the formula is too large. Use a smaller one.")
-        return Node(repr(float(token)).removesuffix(".0"), "number")
-
-    def unary(self, sign: Token, operand: Node) -> Node:
-        return combine("negate", operand) if sign == "-" else operand
-
-    def binary(self, left: Node, operator: Token, right: Node) -> Node:
-        return combine(str(operator), left, right)
-
-    def process(self, token: Token, time: Node, _: Token, grouping: Node) -> Node:
-        if token not in PROCESSES:
-            raise RvgalError(
-                f"the formula has a bar inside {token}(). For readings that are correlated in time write "
-                "ou(time | group) or ar1(step | group); for a random effect, (1 | group)."
-            )
-        return combine(str(token), time, grouping)
-
-    def call(self, token: Token, *arguments: Node) -> Node:
-        if token in PROCESSES:
-            raise RvgalError(f"{token}() takes a time and a group with a bar between them: {token}(time | group).")
-        name = "factor" if token == "as.factor" else str(token)
-        if name not in _FUNCTIONS:
-            raise RvgalError(
-                f"the formula calls {name!r}, which is not one of {', '.join(_FUNCTIONS)}.{suggest(name, _FUNCTIONS)}"
-                " Compute anything else as a column of the data."
-            )
-        if len(arguments) != (2 if name == "cbind" else 1):
-            usage = "two arguments: cbind(successes, failures)" if name == "cbind" else "one argument"
-            raise RvgalError(f"{name}() in the formula takes {usage}.")
-        if name == "factor" and arguments[0].operator != "column":
-            raise RvgalError(f"factor() takes a column's name, not {arguments[0].text}.")
-        return combine(name, *arguments)
-
-
-@cache
-def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", transformer=_Nodes())
-
-
-def parse_sides(formula: str) -> tuple[Node, Node]:
-    """What stands to the left and to the right of the tilde."""
-    if len(formula) > MAX_FORMULA_CHARACTERS:
-        raise RvgalError(f"the formula is longer than {MAX_FORMULA_CHARACTERS} characters. Shorten it.")
-    try:
-        sides: Any = _parser().parse(formula)
-    except UnexpectedInput as error:
-        ended = getattr(getattr(error, "token", None), "type", "") == "$END"
-        position = error.pos_in_stream or 0
-        place = "ends too early" if ended else f"cannot be read from character {position + 1}"
-        rest = "" if ended else f", at {formula[position : position + 20]!r}"
-        raise RvgalError(
-            f"the formula {place}{rest}. Write it like 'y ~ x + (1 | group)', with parentheses round each"
-            " random term and `backticks` round names that hold spaces or symbols."
-        ) from None
-    return sides[0], sides[1]
 
 
 def require_arithmetic(node: Node) -> None:
     for piece in node.walk():
-        if piece.operator not in ("column", "number", *_ARITHMETIC, *_TRANSFORMS):
+        if piece.operator not in ("column", "number", *_ARITHMETIC, *TRANSFORMS):
+            if piece.operator == "text":
+                raise RvgalError(
+                    f'the formula has the text {piece.text} in {node.text}. A level is picked out by I(arm == "drug"), '
+                    "as a term of its own. A column's name goes in `backticks`."
+                )
             raise RvgalError(
-                f"the formula has {piece.text} where a number is needed. Use only columns, numbers, + - * / ^"
-                f" and {', '.join(_TRANSFORMS)} there."
+                f"the formula has {piece.text} where a number is needed. Use only columns, numbers, + - * / ^,"
+                f" comparisons and {', '.join(TRANSFORMS)} there."
             )
 
 
@@ -208,4 +172,8 @@ def evaluate(node: Node, numbers: Mapping[str, Floats], scaling: Scaling) -> Flo
     if node.operator in ("scale", "center"):
         mean, sd = scaling[node.arguments[0].name]
         return (operands[0] - mean) / (sd if node.operator == "scale" else 1.0)
-    return np.asarray(_ARITHMETIC[node.operator](*operands))
+    function = node.options["function"] if node.operator == "basis" else _ARITHMETIC[node.operator]
+    values = np.asarray(function(*operands), dtype=np.float64)
+    if node.operator in (*COMPARISONS, "&"):  # or log(-1) > 0 would pass for false
+        return np.where(np.isnan(operands[0]) | np.isnan(operands[1]), np.nan, values)
+    return values

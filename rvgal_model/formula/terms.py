@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rvgal_model.errors import RvgalError
-from rvgal_model.formula.expressions import PROCESSES, Node, combine, parse_sides, require_arithmetic
+from rvgal_model.formula.calls import call
+from rvgal_model.formula.expressions import COMPARISONS, PROCESSES, Node, combine, require_arithmetic
+from rvgal_model.formula.syntax import parse_sides
 
 MAX_TERMS = 200
 MAX_RANDOM_TERMS = 40
@@ -122,18 +124,18 @@ def _random_terms(bar: Node) -> list[RandomTerm]:
 def _process_term(calls: list[Node]) -> ProcessTerm | None:
     if not calls:
         return None
-    call, groupings = calls[0], _groupings(calls[0].arguments[1])
+    term, groupings = calls[0], _groupings(calls[0].arguments[1])
     if len(calls) > 1 or len(groupings) > 1:
         raise RvgalError("the formula can have one ou() or ar1(), on one grouping factor, as in ou(time | device).")
-    time = call.arguments[0]
+    time = term.arguments[0]
     # glmmTMB's spelling is ar1(factor(step) + 0 | group).
     if time.operator == "+" and "0" in (texts := [part.text for part in time.arguments]):
         time = time.arguments[1 - texts.index("0")]
     time = time.arguments[0] if time.operator == "factor" else time
     require_arithmetic(time)
     if not time.columns or set(time.columns) & set(groupings[0]):
-        raise RvgalError(f"{call.text} needs the column of times before the bar, and the grouping column after it.")
-    return ProcessTerm(call.operator, time, groupings[0])
+        raise RvgalError(f"{term.text} needs the column of times before the bar, and the grouping column after it.")
+    return ProcessTerm(term.operator, time, groupings[0])
 
 
 def _groupings(node: Node) -> list[tuple[str, ...]]:
@@ -188,6 +190,8 @@ class _Expansion:
         return []
 
     def _products(self, node: Node) -> list[_Product]:
+        if node.operator in (*COMPARISONS, "&"):
+            return self._products(call("I", [node]))
         if node.operator == "^":
             return self._power(node)
         if node.operator not in ("+", "-", "*", ":", "/"):
@@ -225,7 +229,7 @@ class _Expansion:
                 f"{node.text} is not a term. Put arithmetic inside I(), as in I(x / 10); 0 and 1 can only be added"
                 " or taken away, to set the intercept."
             )
-        if node.operator != "factor":
+        if node.operator != "factor" and not node.is_curve:
             require_arithmetic(node)
         self._positions.setdefault(node, len(self._positions))
         return frozenset([node])

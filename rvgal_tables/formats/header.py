@@ -57,6 +57,7 @@ class Wanted:
     def absent(self, name: str, header: Sequence[str], source: str) -> RvgalError:
         titles = [title.strip() for title in header if title.strip()]
         hint = suggest(name, [title for title in titles if title not in self.names])
+        hint = " Outside sin() and cos(), the number is written pi()." if name == "pi" else hint
         return RvgalError(f"{source} has no column {name!r}.{hint} Its columns are: {listed(titles) or 'none'}.")
 
     def score(self, row: Sequence[object]) -> tuple[int, int]:

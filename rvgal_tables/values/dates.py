@@ -1,5 +1,6 @@
 """Dates that can be told only from a whole column: those written as one number, and those with the year first."""
 
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import date
@@ -12,6 +13,7 @@ from rvgal_model.settings import DateUnit
 SECONDS_A_DAY = 86_400
 LAYOUTS = ("year-first", "day-first", "month-first")
 _MOSTLY = 0.9
+_DATE_NAME = re.compile(r"(?i)date|datum|fecha|time|stamp|(?<![a-z])(day|when|visit|dob|dt|ts|at)$|dtc?$")
 
 
 def from_digits(digits: Floats, layout: str) -> Floats:
@@ -42,6 +44,13 @@ def digit_layouts(values: Floats, least_distinct: int = 1) -> list[str]:
     most = max(each.sum() for each in valid.values())
     enough = most >= _MOSTLY * counts.sum()
     return [name for name, each in valid.items() if enough and each.sum() == most and len(each) >= least_distinct]
+
+
+def serial_kind(column: str, low: float, high: float) -> str | None:
+    """The option for --dates, if a column that is named like a date holds a spreadsheet's days, or milliseconds."""
+    if not _DATE_NAME.search(column):
+        return None
+    return "spreadsheet" if 30_000 <= low <= high <= 60_000 else "milliseconds" if 5e11 <= low <= high <= 5e12 else None
 
 
 def looks_year_first(triples: Collection[tuple[int, int, int]]) -> bool:

@@ -4,7 +4,7 @@ import re
 import pytest
 
 from rvgal_model.errors import RvgalError
-from rvgal_model.formula.expressions import parse_sides
+from rvgal_model.formula.syntax import parse_sides
 from rvgal_model.spec import parse_model
 from tests.support.models import model
 from tests.support.names import natural_names

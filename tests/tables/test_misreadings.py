@@ -293,6 +293,13 @@ def test_day_first_dates_with_short_years_need_none(save, days):
     assert read_all(save(dated("%d-%m-%y", days)), SPEC)["x"] == seconds(days)
 
 
+def test_a_spreadsheets_day_numbers_get_a_warning_and_an_option(save):
+    path = save(FRAME.assign(visit_date=[(day - datetime(1899, 12, 30)).days for day in DAYS]))
+    with pytest.warns(DataWarning, match=r"may hold dates, such as 45295.* --dates spreadsheet"):
+        derived(path, "y ~ visit_date + (1 | g)")
+    assert derived(path, "y ~ visit_date + (1 | g)", dates="spreadsheet")[1]["visit_date"] == seconds()
+
+
 def test_a_model_file_that_took_eight_digits_as_numbers_still_does_and_warns(save):
     with pytest.warns(DataWarning, match="looks like dates, such as 20240104"):
         assert read_all(save(dated("%Y%m%d")), SPEC)["x"][0] == 20240104
