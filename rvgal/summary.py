@@ -8,10 +8,10 @@ import numpy as np
 from rich.console import Group
 
 from rvgal.display import as_text, counted, plain, table, to_precision
+from rvgal_engine.results.draws import natural_draws
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.parameters.dates import PerUnit, date_effects
-from rvgal_model.parameters.natural import to_natural
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.keys import posterior_name
 from rvgal_schemas.records.outputs import Point, Posterior
@@ -132,11 +132,7 @@ class Summary(Mapping[str, Parameter]):
         """Joint draws of every parameter, in the user's units."""
         if draws < 1:
             raise RvgalError(f"Ask for at least one draw, not {draws}.")
-        mean, covariance = self.gaussian()
-        sds = np.sqrt(covariance.diagonal())
-        generator = np.random.default_rng(seed)
-        noise = generator.multivariate_normal(0 * mean, covariance / sds / sds[:, None], draws, check_valid="ignore")
-        natural = to_natural(self.spec, mean + sds * noise)
+        natural = natural_draws(self.spec, self.record, draws, seed)
         return {parameter.name: natural[:, index] for index, parameter in enumerate(self.parameters)}
 
     def to_arviz(self, draws: int = 4000, *, seed: int | None = None) -> Any:
