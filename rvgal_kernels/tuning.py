@@ -72,6 +72,19 @@ MODE_TOLERANCE, MOST_MODE_STEPS = 0.25, 60
 # How far a group's first Newton step may move a row's predictor: a link's curvature changes wholly within this.
 FIRST_REACH = 3.0
 
+# Families that are not log-concave, and censoring
+
+# In sds of the random effects. A gross outlier would otherwise start the search for a mode a long way out.
+FARTHEST_START = 8.0
+# On a flat top the curvature says nothing of the width, so it is kept above this fraction of the working one.
+LEAST_CURVATURE = 0.35
+# Searches that end within this many conditional sds have found one mode. One with less of the mass is left out.
+SAME_MODE_SDS, LEAST_MODE_MASS = 0.7, 1e-6
+# The exp-sinh rule for a tail's probability: its step and reach, which give six digits unless a t has under one df.
+TAIL_STEP, TAIL_REACH = 0.125, 3.125
+# A t row in a series: its scale's rule has this many more nodes than the series', and ends this far below its peak.
+FURTHER_SCALE_NODES, NEGLIGIBLE_LOG_DENSITY = 10, 12.0
+
 # Cubature over the parameters
 
 # Beyond this many parameters, points on the axes would lie too far out in each; beyond the second, 2d are too many.

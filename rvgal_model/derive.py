@@ -13,7 +13,9 @@ from rvgal_model.columns import Columns, Floats, Ints
 from rvgal_model.design.contrasts import MAX_PARAMETERS
 from rvgal_model.design.curves import fit_constants, needs_constants
 from rvgal_model.design.layout import MAX_FACTOR_TERMS
+from rvgal_model.design.response import whole_formula
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.families import FAMILIES
 from rvgal_model.formula.expressions import Node, evaluate
 from rvgal_model.formula.terms import Formula, RandomTerm, parse_formula
 from rvgal_model.labels import MAX_NAME_CHARACTERS, join_labels
@@ -70,11 +72,13 @@ def derive_model(formula: str, family: str, sample: Columns, **settings: Any) ->
     Rows that the model could not use play no part here; they are reported when the data are read.
     """
     given = plain(settings) | {"formula": formula, "family": family}
-    read_settings(given)
-    parsed, roles = parse_formula(formula), formula_columns(formula)
-    sample = _complete(sample, roles, given.get("levels", {}))
+    whole = whole_formula(read_settings(given))
+    parsed, roles = parse_formula(whole), formula_columns(whole)
+    ranked = roles.response[:1] if FAMILIES[family].support == "ordered" else ()
+    sample = _complete(sample, roles, [*given.get("levels", {}), *ranked])
     refuse_reversed(formula, sample)
     given["levels"] = _levels(roles, family, sample, given.get("levels", {}))
+    given["levels"] |= {name: _ranks(name, sample.labels[name]) for name in ranked if name not in given["levels"]}
     given["scaling"] = _scaling(parsed, sample, given.get("scaling", {}))
     if curves := _curves(parsed, sample, given["scaling"], given.get("curves", {})):
         given["curves"] = curves
@@ -161,7 +165,7 @@ def _complete(sample: Columns, roles: FormulaColumns, declared: Iterable[str]) -
 
 
 def _levels(roles: FormulaColumns, family: str, sample: Columns, given: dict[str, list[str]]) -> dict[str, list[str]]:
-    binary = family in ("bernoulli", "binomial") and len(roles.response) == 1
+    binary = FAMILIES[family].support == "binary" and len(roles.response) == 1
     textual = [name for name in (*roles.either, *(roles.response if binary else ())) if name not in sample.numbers]
     levels = dict(given)
     for name in (*textual, *roles.categorical):
@@ -170,6 +174,23 @@ def _levels(roles: FormulaColumns, family: str, sample: Columns, given: dict[str
             if name in roles.response and len(levels[name]) == 2:
                 levels[name] = failure_first(levels[name])
     return levels
+
+
+def _ranks(name: str, labels: Sequence[str]) -> list[str]:
+    """An ordinal response's levels. A code may stand before the words, as in "2 moderate"."""
+    levels = sorted(set(labels) - {""})
+    places = [
+        _number(level) if (code := re.match(r"\d+(?=[ ,:=)]|[.-]\D)", level)) is None else float(code[0])
+        for level in levels
+    ]
+    if None in places or len(set(places)) < len(places):
+        raise RvgalError(
+            f"the order of the response {name!r} cannot be told from its levels: {', '.join(map(repr, levels[:10]))}."
+            " List them from lowest to highest, as --order none,mild,severe or under [levels]."
+        )
+    if len(levels) < 2:
+        raise RvgalError(f"the response {name!r} has one level in the sample. List them all, with --order or [levels].")
+    return [level for _, level in sorted(zip(places, levels, strict=True))]
 
 
 def _sorted_levels(name: str, labels: Sequence[str], *, forced: bool) -> list[str]:

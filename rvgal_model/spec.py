@@ -307,6 +307,8 @@ def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPri
     }
     if settings.curves:
         meaning["curves"] = {name: each.model_dump() for name, each in settings.curves.items()}
+    if design.per_trial or design.dispersion_offset is not None:  # the matrix alone would be another model's
+        meaning["response"] = [design.per_trial, design.dispersion_offset]
     if design.process:
         meaning["process"] = design.process.kind
     return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from rvgal_model.families import FAMILIES, OWN_PARAMETERS
+from rvgal_model.families import DISPERSION_SLOPE, FAMILIES
 from rvgal_model.settings import FORMAT
 from rvgal_model.spec import ModelSpec
 
@@ -21,7 +21,11 @@ _KINDS = {
     "log_scale": "log of each diagonal entry of a random-effect Cholesky factor",
     "off_diagonal": "its other entries, which make the correlations",
     "log_timescale": "log of the time in which a correlation falls to 1/e; seconds for dates",
-    **{kind: f"log of {own.meaning}" for kind, own in OWN_PARAMETERS.items()},
+}
+_RESPONSE = {
+    "censored": "-1, 0 or 1 for a truth below, at or above the response; or the response, with marks such as <0.5",
+    "weights": "how many times each row counts; for a binomial proportion, its trials",
+    "dispersion": "what the noise level depends on",
 }
 _LIMITS = {
     "kept_rows": "beyond this, old rows are condensed, and can no longer be corrected",
@@ -66,6 +70,7 @@ def _model(spec: ModelSpec) -> list[str]:
         ),
         _line("method", spec.method, 'adaptive, or "paper" for the published one-pass algorithm'),
     ]
+    lines += [_line(key, value, why) for key, why in _RESPONSE.items() if (value := getattr(spec.settings, key))]
     if spec.design.crossed or spec.settings.unit:
         lines.append(_line("unit", spec.design.unit.name, "the grouping factor that may have any number of levels"))
     return lines
@@ -95,7 +100,7 @@ def _sources(spec: ModelSpec) -> list[list[str]]:
 
 
 def _constants(spec: ModelSpec) -> list[list[str]]:
-    levels = "Every level that may ever arrive. The first is the reference (for a response, the failure)."
+    levels = "Every level that may ever arrive. The first is the reference (for a response, the failure or the lowest)."
     return [
         *_table("levels", levels, spec.levels),
         *_table("scaling", "The constants of scale() and center().", spec.settings.given().get("scaling", {})),
@@ -107,7 +112,8 @@ def _prior(spec: ModelSpec) -> list[list[str]]:
     prior = spec.settings.prior.model_dump()
     kinds = {parameter.kind for parameter in spec.parameters}
     lines = ["# Normal priors on the unconstrained scale, in the units of the data.", "[prior]"]
-    lines += [_line(kind, prior[kind], why) for kind, why in _KINDS.items() if kind in kinds]
+    meanings = _KINDS | {own.kind: own.meaning for own in (*FAMILIES[spec.family].parameters, DISPERSION_SLOPE)}
+    lines += [_line(kind, prior[kind], why) for kind, why in meanings.items() if kind in kinds]
     if prior["names"]:
         lines.append("# One joint Gaussian for these parameters.")
         lines += [_line("names", prior["names"]), _line("mean", prior["mean"]), "covariance = ["]

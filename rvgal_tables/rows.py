@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rvgal_model.columns import Columns, Floats, Ints
 from rvgal_model.design.matrix import Coded
+from rvgal_model.design.response import marked_columns
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.terms import parse_formula
 from rvgal_model.spec import ModelSpec
@@ -25,6 +26,7 @@ from rvgal_tables.scratch import FirstPlaces
 from rvgal_tables.table import Block, Table, quoted
 from rvgal_tables.values.dates import unit_for
 from rvgal_tables.values.labels import Labels, read_ids, read_levels, refuse_measurements
+from rvgal_tables.values.marks import without_marks
 from rvgal_tables.values.numbers import NumberReader
 
 _PLACES_A_TABLE = 2**40
@@ -44,9 +46,10 @@ class Roles:
     dates: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()  # the ids that name groups or posteriors
     response: tuple[str, ...] = ()  # empty when the rows are for prediction
+    marked: Mapping[str, str] = field(default_factory=dict)  # numbers that are not read, but made of another's marks
 
     def wanted(self) -> Wanted:
-        names = dict.fromkeys((*self.numbers, *self.levels, *self.ids))
+        names = dict.fromkeys(name for name in (*self.numbers, *self.levels, *self.ids) if name not in self.marked)
         levels = tuple(level for levels in self.levels.values() for level in levels)
         return Wanted(tuple(name for name in names if name not in self.optional), self.optional, levels)
 
@@ -131,7 +134,7 @@ class _Reading:
         )
         watched = [scrutiny.Numbers(name) for name in roles.numbers if roles.response]
         for block in table.blocks():
-            numbers, labels = self._values(table, block, reader)
+            numbers, labels = self._values(table, without_marks(block, roles.marked), reader)
             self._carrier.fill(numbers, labels)
             gaps = self._gaps(table, block, numbers, labels)
             rows, kept = self._complete(table, block, numbers, labels, gaps)
@@ -235,7 +238,7 @@ def roles_of(spec: ModelSpec, response: bool = True) -> Roles:
         groups=(*groups, *filter(None, [spec.by])),
     )
     if response:
-        return replace(roles, response=design.response_columns)
+        return replace(roles, response=design.response_columns, marked=marked_columns(spec.settings))
     levels = {name: each for name, each in spec.levels.items() if name not in design.response_columns}
     trials = () if design.trials is None else design.coder.recipes[design.trials].inputs
     needed = (*design.predictor_columns, *levels, spec.by)

@@ -13,7 +13,9 @@ import numpy as np
 
 from rvgal_model.columns import Columns
 from rvgal_model.derive import derive_model, formula_columns, refuse_reversed
+from rvgal_model.design.response import marked_columns, whole_formula
 from rvgal_model.errors import RvgalError
+from rvgal_model.families import FAMILIES
 from rvgal_model.formula.terms import parse_formula
 from rvgal_model.outcomes import failure_first
 from rvgal_model.settings import Settings, read_settings
@@ -74,8 +76,10 @@ def read_sample(
     **settings: Any,
 ) -> Sample:
     """Complete rows from all over the data, among them every level of every categorical column."""
-    given, used = read_settings({**settings, "formula": formula, "family": family}), formula_columns(formula)
-    names = tuple(dict.fromkeys((*used.all, *filter(None, (given.by, given.row_id, given.time)))))
+    given = read_settings({**settings, "formula": formula, "family": family})
+    used, marked = formula_columns(whole_formula(given)), marked_columns(given)
+    named = dict.fromkeys((*used.all, *filter(None, (given.by, given.row_id, given.time))))
+    names = tuple(name for name in named if name not in marked)
     options, notes = options.over(given.read), Notes()
     options.check_columns(names, used.response)
     with rereadable(data) as source:
@@ -110,8 +114,9 @@ def _infer_roles(
     first: Table, tables: Iterable[Table], given: Settings, options: ReadOptions
 ) -> tuple[Roles, dict[str, list[str] | None]]:
     """The roles, and each categorical column that the settings give no levels, with the order that the data give."""
-    used = formula_columns(given.formula)
-    binary = used.response if given.family in ("bernoulli", "binomial") and len(used.response) == 1 else ()
+    used, support, marked = formula_columns(whole_formula(given)), FAMILIES[given.family].support, marked_columns(given)
+    binary = used.response if support == "binary" and len(used.response) == 1 else ()
+    factors = (*used.categorical, *(used.response[:1] if support == "ordered" else ()))
     binary = () if parse_formula(given.formula).response.is_test else binary
     is_duration = isinstance(given.window, str)
     timed = [given.time] if given.time else []
@@ -120,10 +125,13 @@ def _infer_roles(
     dated = [
         name for name in (*used.either, *used.numeric, *timed) if name not in timed or is_duration or not given.window
     ]
-    kinds = tell_kinds(tables, open_kinds, binary, dated, options)
-    orders = {name: declared_order(first, name) for name in used.categorical if name not in given.levels}
+    kinds = tell_kinds(tables, open_kinds, binary, [name for name in dated if name not in marked], options)
+    orders = {name: declared_order(first, name) for name in factors if name not in given.levels}
+    for name in orders.keys() & used.response:
+        if (order := orders[name]) is not None and order == sorted(order):
+            orders[name] = None  # categories are alphabetical by default, which says nothing of an ordinal response
     orders |= kinds.categorical
-    categorical = [*used.categorical, *orders, *(name for name in (*used.either, *binary) if name in given.levels)]
+    categorical = [*factors, *orders, *(name for name in (*used.either, *binary) if name in given.levels)]
     numbers = [name for name in (*used.response, *used.either) if name not in categorical]
     roles = Roles(
         numbers=tuple(dict.fromkeys((*numbers, *used.numeric, *timed))),
@@ -134,6 +142,7 @@ def _infer_roles(
         dates=(*kinds.digit_dates, *given.read.date_columns),
         groups=(*used.grouping, *filter(None, [given.by])),
         response=used.response,
+        marked=marked,
     )
     return roles, orders
 

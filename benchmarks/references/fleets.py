@@ -1,5 +1,6 @@
 """Simulated fleets: devices that report in time order."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def fleet(family: str, kind: str, devices: int, readings: int, seed: int = 0, rh
     if kind == "series":
         eta += 0.7 * autoregression(random, rho, readings, devices).ravel()
     frame = pd.DataFrame({"g": g, "t": t, "x": x, "firmware": g % 2, "mode": mode, "part": part})
-    frame["y"] = _responses(random, family, eta)
+    frame["y"] = responses(random, family, eta)
     if kind == "uneven":  # from one reading in 200 ticks to one in each
         frame = frame[random.random(len(g)) < 200.0 ** -(g / devices)].reset_index(drop=True)
     return frame
@@ -50,9 +51,20 @@ def autoregression(random: np.random.Generator, rho: float, steps: int, series: 
     return lfilter([1.0], [1.0, -rho], noise, axis=0)
 
 
-def _responses(random: np.random.Generator, family: str, eta: Any) -> Any:
-    if family == "gaussian":
-        return eta + 0.5 * random.normal(size=len(eta))
-    if family in ("bernoulli", "binomial"):
-        return random.binomial(1, 1 / (1 + np.exp(-eta)))
-    return random.poisson(np.exp(eta) * (random.gamma(3, 1 / 3, len(eta)) if family == "negative_binomial" else 1))
+def responses(random: np.random.Generator, family: str, eta: Any, noise: Any = 1.0) -> Any:
+    """Where the family has a noise level, its sd is about `noise` times the usual one."""
+    size, chance = len(eta), 1 / (1 + np.exp(-eta))
+    if family.startswith("zero_inflated_"):
+        return responses(random, family.removeprefix("zero_inflated_"), eta, noise) * (random.random(size) > 0.25)
+    draws: dict[str, Callable[[], Any]] = {
+        "gaussian": lambda: eta + 0.5 * noise * random.normal(size=size),
+        "student_t": lambda: eta + 0.5 * noise * random.standard_t(3, size),
+        "gamma": lambda: np.exp(eta) * random.gamma(5 / noise**2, noise**2 / 5, size),
+        "beta": lambda: random.beta(chance * 20 / noise**2, (1 - chance) * 20 / noise**2).clip(1e-12, 1 - 1e-12),
+        "bernoulli": lambda: random.binomial(1, chance),
+        "binomial": lambda: random.binomial(1, chance),
+        "ordinal": lambda: np.digitize(eta + random.logistic(size=size), [-1, 0.3, 1.8]),
+        "poisson": lambda: random.poisson(np.exp(eta)),
+        "negative_binomial": lambda: random.poisson(np.exp(eta) * random.gamma(3 / noise**2, noise**2 / 3, size)),
+    }
+    return draws[family]()

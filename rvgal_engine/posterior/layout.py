@@ -6,7 +6,7 @@ import torch
 from rvgal_kernels.core import structure
 from rvgal_kernels.core.devices import choose_device
 from rvgal_kernels.core.gaussians import Normal, Quadratic, root_of
-from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.families import FAMILIES, censored
 from rvgal_kernels.fit.estimator import Prior
 from rvgal_model.columns import Floats
 from rvgal_model.design import matrix as design
@@ -25,9 +25,9 @@ def require_device(name: str) -> torch.device:
 
 
 def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structure:
-    layout = spec.design
+    layout, family = spec.design, FAMILIES[spec.family, spec.link]
     return structure.Structure(
-        FAMILIES[spec.family, spec.link],
+        family if layout.censoring is None else censored(family),
         layout.fixed,
         _factor(layout.unit),
         _factor(layout.inner) if layout.inner else None,
@@ -38,6 +38,11 @@ def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structur
         layout.offset,
         device,
         layout.process.column if layout.process else None,
+        weights=structure.ONE if layout.weights is None else layout.weights,
+        per_trial=layout.per_trial,
+        censoring=layout.censoring,
+        dispersion=layout.dispersion,
+        dispersion_offset=layout.dispersion_offset,
     )
 
 

@@ -13,4 +13,4 @@ __all__ = ["Condenser", "Situation", "condenser_for"]
 def condenser_for(structure: Structure, columns: int) -> Condenser:
     if structure.series is not None:
         return Fold(structure, columns)
-    return (Moments if structure.family.is_gaussian else Subset)(structure, columns)
+    return (Moments if structure.has_plain_noise else Subset)(structure, columns)

@@ -30,13 +30,14 @@ class Moments(WeightedRows):
         return torch.zeros_like(stand_ins.weight)
 
     def shrunk(self, columns: Tensor, owner: Tensor, situation: Situation) -> Tensor:
-        weight, values = columns[self.columns], columns[self.varying]
+        weight, values = self.structure.responses(columns, columns[self.columns]).weight, columns[self.varying]
         total, first = weight.sum(0), values[:, :1]
         shift = ((values - first) * weight).sum(1, keepdim=True) / total  # exactly zero for a constant column
         root = torch.linalg.qr(((values - first - shift) * (weight / total).sqrt()).permute(2, 1, 0), mode="r").R
         found = columns.new_zeros(len(total), self.size, self.width)
         for factor in self.structure.factors[1:]:
             found[:, :, factor.code] = columns[factor.code, 0, :, None]
+        found[:, :, self.structure.weights] = 1  # the users' weights join the stand-in's own, which come last
         found[:, :, self.varying] = (first + shift).permute(2, 1, 0) + self.corners @ root
         found[:, :, self.columns] = total[:, None] / self.size
         return found

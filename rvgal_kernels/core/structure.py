@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.families import Family, Responses
-from rvgal_kernels.tuning import LARGEST_LOG_SCALE
 
 ONE = -1
 """The constant column. It is not stored; a block's last column supplies it, as 0 on padding."""
@@ -46,6 +45,11 @@ class Structure:
     offset: int | None = None
     device: torch.device = torch.device("cpu")  # noqa: RUF009
     series: int | None = None  # the column of times, if the unit has a process
+    weights: int = ONE
+    per_trial: bool = False  # whether the response is a proportion of the trials
+    censoring: int | None = None
+    dispersion: tuple[int, ...] = ()
+    dispersion_offset: int | None = None
 
     @cached_property
     def integrated(self) -> tuple[Factor, ...]:
@@ -102,14 +106,27 @@ class Structure:
 
     def family_at(self, responses: Responses, parameters: Tensor) -> Family:
         """Rows at the family's `parameters` [m, ...]."""
-        if any(self.family_logs):
-            parameters = parameters.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
         return self.family(responses, parameters)
 
     def responses(self, columns: Tensor, row_weight: Tensor | None = None) -> Responses:
         """From `columns` [columns + 1, ...], whose last is the constant."""
         weight = columns[ONE] if row_weight is None else row_weight
-        return Responses(columns[0], columns[self.trials], weight, row_weight is not None)
+        return Responses(
+            columns[0],
+            columns[self.trials],
+            weight if self.weights == ONE else weight * columns[self.weights],
+            row_weight is not None or self.weights != ONE,
+            self.per_trial,
+            None if self.censoring is None else columns[self.censoring],
+            None if self.censoring is None else columns[0],
+            torch.stack([columns[index] for index in self.dispersion]) if self.dispersion else None,
+            None if self.dispersion_offset is None else columns[self.dispersion_offset],
+        )
+
+    @property
+    def has_plain_noise(self) -> bool:
+        """Whether the rows are Gaussian with one variance, so that their moments say all."""
+        return self.family.is_gaussian and not self.dispersion and self.dispersion_offset is None
 
     def positions_of(self, levels: tuple[Tensor, ...]) -> Tensor:
         """Where the parameters of a state with only these `levels` sit in this one."""

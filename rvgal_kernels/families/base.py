@@ -1,12 +1,14 @@
 """What the kernels need of a response family."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.tuning import LARGEST_LOG_SCALE
 
 FAMILIES: dict[tuple[str, str], type["Family"]] = {}
 """By the family's and the link's names in a model file."""
@@ -21,6 +23,11 @@ class Responses(NamedTuple):
     trials: Tensor
     weight: Tensor  # multiplies the row's log density; 0 on padding
     weighted: bool = False  # whether any weight is other than 0 or 1
+    per_trial: bool = False  # whether y is a proportion of the trials
+    side: Tensor | None = None  # -1 or 1 where a response is only known to lie below or above its `limit`
+    limit: Tensor | None = None
+    dispersion: Tensor | None = None  # [k, ...]: columns whose coefficients add to the family's first parameter
+    dispersion_offset: Tensor | None = None
 
     def part(self, rows: slice) -> "Responses":
         """Some of the rows, which lie along the last dimension."""
@@ -34,6 +41,14 @@ class ParameterSlopes(NamedTuple):
     first: Tensor  # [m, ...]
     second: Tensor  # [m, m, ...]
     mixed: Tensor  # [m, ...]: in each parameter and the linear predictor
+
+    @classmethod
+    def of(cls, first: list[Tensor], upper: list[list[Tensor]], mixed: list[Tensor]) -> "ParameterSlopes":
+        """From single tensors that broadcast together. Row i of `upper` starts on the diagonal."""
+        size = len(first)
+        second = [upper[min(i, j)][abs(i - j)] for i in range(size) for j in range(size)]
+        joined = torch.stack(torch.broadcast_tensors(*first, *second, *mixed))
+        return cls(joined[:size], joined[size:-size].unflatten(0, (size, size)), joined[-size:])
 
 
 class Moments(NamedTuple):
@@ -55,10 +70,16 @@ class Tilted(NamedTuple):
 
 
 class Family(ABC):
-    """Rows at the family's own `parameters` [m, ...], which are unconstrained, and whose names the model holds."""
+    """Rows at the family's own `parameters` [m, ...], which are unconstrained, and whose names the model holds.
+
+    A row's density depends on them through its r `local` parameters. Those are the same, unless the first follows
+    the dispersion columns, whose coefficients then come last.
+    """
 
     serves: ClassVar[tuple[tuple[str, str], ...]] = ()  # (family, link)
     is_gaussian: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = True
+    is_log_concave: ClassVar[bool] = True  # in eta. If not, a group's effects can have several modes.
     # The density is nearly linear in exp(power x parameter) where that is small. By default the power is 1.
     smooth_powers: ClassVar[tuple[float, ...]] = ()
 
@@ -68,6 +89,21 @@ class Family(ABC):
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         self.responses, self.parameters = responses, parameters
         self.y, self.weight = responses.y, responses.weight
+
+    @cached_property
+    def local(self) -> list[Tensor]:
+        columns, offset = self.responses.dispersion, self.responses.dispersion_offset
+        local = list(self.parameters)
+        for column in reversed(() if columns is None else columns.unbind()):
+            local[0] = local[0] + local.pop() * column
+        if offset is not None:
+            local[0] = local[0] + offset
+        return [each.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE) for each in local]
+
+    @property
+    def unit(self) -> Tensor | float:
+        """A change in eta over which the density's curvature changes wholly."""
+        return 1.0
 
     @abstractmethod
     def start(self) -> tuple[Tensor, Tensor]:
@@ -89,8 +125,26 @@ class Family(ABC):
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
         """The score (first derivative in `eta`) and the information (minus the second)."""
 
-    def parameter_slopes(self, prepared: Prepared) -> ParameterSlopes:
+    def working_information(self, prepared: Prepared) -> Tensor:
+        """If the family is not log-concave: a stand-in for the information that is never negative."""
+        return self.slopes(prepared)[1].abs()
+
+    def local_slopes(self, prepared: Prepared) -> ParameterSlopes:
+        """In the r local parameters."""
         raise TypeError(f"{type(self).__name__} has no parameters of its own")
+
+    def chain(self, slopes: Tensor) -> Tensor:
+        """Slopes in the local parameters [r, ...] -> in the family's own [m, ...]."""
+        columns = self.responses.dispersion
+        return slopes if columns is None else torch.stack([*slopes, *(slopes[0] * column for column in columns)])
+
+    def chained(self, local: ParameterSlopes) -> ParameterSlopes:
+        """The chain rule. It is linear and does not involve eta, so it may follow an average over eta."""
+        second = self.chain(self.chain(local.second).transpose(0, 1))
+        return ParameterSlopes(self.chain(local.first), second, self.chain(local.mixed))
+
+    def parameter_slopes(self, prepared: Prepared) -> ParameterSlopes:
+        return self.chained(self.local_slopes(prepared))
 
     def tilted(self, normal: Moments, guide: Moments, rule: Rule) -> Tilted:
         """By quadrature around `guide`, which is near the result."""
@@ -103,13 +157,27 @@ class Family(ABC):
         weights = log_weights.sub_(largest).clamp_min_(-200).exp_()
         total = weights.sum(0)
         shift, square = (weights.div_(total) * steps).sum(0), (weights * steps.square()).sum(0)
-        slopes = (self.parameter_slopes(prepared).first * weights).sum(1) if len(self.parameters) else shift[None][:0]
+        slopes = shift[None][:0]
+        if len(self.parameters):
+            slopes = self.chain((self.local_slopes(prepared).first * weights).sum(1))
         log_total = largest + total.log() + 0.5 * (guide.variance / normal.variance).log()
         return Tilted(log_total, guide.mean + shift, square - shift.square(), slopes)
 
     @abstractmethod
     def log_constant(self) -> Tensor:
         """The part of the weighted log density that depends on the data alone."""
+
+    @abstractmethod
+    def at_most(self, eta: Tensor) -> Tensor:
+        """P(Y <= y), whatever the row's weight and censoring."""
+
+    def rank_range(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The stretch of the distribution function that each row's observation covers."""
+        upper = self.at_most(eta)
+        if not self.is_discrete:
+            return upper, upper
+        single = type(self)(self.responses._replace(weight=torch.ones_like(self.weight)), self.parameters)
+        return (upper - (single.log_density(single.prepare(eta)) + single.log_constant()).exp()).clamp_min(0), upper
 
     @abstractmethod
     def mean(self, eta: Tensor) -> Tensor: ...

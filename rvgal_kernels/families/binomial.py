@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.families.base import Family, Prepared, Responses
+from rvgal_kernels.families.continuous import incomplete_beta
 from rvgal_kernels.tuning import LARGEST_EXPONENT, SMALLEST_EXPONENT
 
 
@@ -16,7 +17,8 @@ class Binomial(Family):
 
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         super().__init__(responses, parameters)
-        self.successes, self.total = self.weight * self.y, self.weight * responses.trials
+        self.count = (self.y * responses.trials).round() if responses.per_trial else self.y
+        self.successes, self.total = self.weight * self.count, self.weight * responses.trials
         self.failures = self.total - self.successes
 
     @abstractmethod
@@ -26,19 +28,27 @@ class Binomial(Family):
     def probability(self, eta: Tensor) -> Tensor: ...
 
     def start(self) -> tuple[Tensor, Tensor]:
-        eta = self.link((self.y + 0.25) / (self.responses.trials + 0.5))
+        eta = self.link((self.count + 0.25) / (self.responses.trials + 0.5))
         return eta, self.slopes(self.prepare(eta))[1]
 
     def log_constant(self) -> Tensor:
-        y, trials = self.y, self.responses.trials
+        y, trials = self.count, self.responses.trials
         return self.weight * ((trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma())
 
     def mean(self, eta: Tensor) -> Tensor:
-        return self.responses.trials * self.probability(eta)
+        return self.probability(eta) * (1 if self.responses.per_trial else self.responses.trials)
+
+    def at_most(self, eta: Tensor) -> Tensor:
+        rest, probability = self.responses.trials - self.count, self.probability(eta)
+        if bool((self.responses.trials <= 1).all()):
+            return torch.where(rest > 0, 1 - probability, 1)
+        below = incomplete_beta(rest.clamp_min(1), self.count + 1, -probability.logit().clamp(-700, 700))
+        return torch.where(rest > 0, below, 1)
 
     def sample(self, eta: Tensor, generator: torch.Generator) -> Tensor:
         trials = self.responses.trials.expand_as(eta).contiguous()
-        return torch.binomial(trials, self.probability(eta), generator=generator)
+        count = torch.binomial(trials, self.probability(eta), generator=generator)
+        return count / trials if self.responses.per_trial else count
 
 
 class Logit(Binomial):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.families.base import Family, ParameterSlopes, Prepared, Responses
+from rvgal_kernels.families.continuous import incomplete_beta, standard_gamma
 from rvgal_kernels.tuning import LARGEST_EXPONENT
 
 
@@ -46,6 +47,9 @@ class Poisson(Counts):
     def log_constant(self) -> Tensor:
         return self.events * self.log_pivot - self.pivot - self.weight * (self.y + 1).lgamma()
 
+    def at_most(self, eta: Tensor) -> Tensor:
+        return torch.igammac(self.y + 1, self.mean(eta))
+
     def sample(self, eta: Tensor, generator: torch.Generator) -> Tensor:
         return self._poisson(self.mean(eta), generator)
 
@@ -59,7 +63,7 @@ class NegativeBinomial(Counts):
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         super().__init__(responses, parameters)
         # Past exp(18) it is a Poisson to eight digits, and the gamma functions cancel to noise.
-        self.log_shape = parameters[0].clamp_max(18)
+        self.log_shape = self.local[0].clamp_max(18)
         self.shape = self.log_shape.exp()
         self.events, self.row_shape = self.weight * self.y, self.weight * self.shape
 
@@ -76,7 +80,7 @@ class NegativeBinomial(Counts):
         chance, rest = prepared[0].sigmoid(), (-prepared[0]).sigmoid()
         return self.events * rest - self.row_shape * chance, (self.events + self.row_shape) * chance * rest
 
-    def parameter_slopes(self, prepared: Prepared) -> ParameterSlopes:
+    def local_slopes(self, prepared: Prepared) -> ParameterSlopes:
         log_odds, softplus = prepared
         score, information = self.slopes(prepared)
         shape, total = self.shape, self.y + self.shape
@@ -89,7 +93,8 @@ class NegativeBinomial(Counts):
     def log_constant(self) -> Tensor:
         return -self.weight * (self.y + 1).lgamma()
 
+    def at_most(self, eta: Tensor) -> Tensor:
+        return incomplete_beta(self.shape, self.y + 1, self.log_shape - eta)
+
     def sample(self, eta: Tensor, generator: torch.Generator) -> Tensor:
-        shape = self.shape.expand_as(eta).contiguous()
-        # The public Gamma distribution takes no generator.
-        return self._poisson(self.mean(eta) * torch._standard_gamma(shape, generator=generator) / shape, generator)
+        return self._poisson(self.mean(eta) * standard_gamma(self.shape, eta, generator) / self.shape, generator)

@@ -1,5 +1,6 @@
 """A padded block of groups at some parameter points: the rows' side of every integral."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,9 @@ from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.small_matrices import transposed_times
 from rvgal_kernels.core.structure import Factor, Structure
 from rvgal_kernels.families.base import Prepared
+from rvgal_kernels.integrate.modes import Modes, distinct_modes, safe_information
 from rvgal_kernels.integrate.quadrature import Centre, Nodes, find_centre, newton_step, place, weigh
+from rvgal_kernels.tuning import FARTHEST_START
 
 
 class Integral(NamedTuple):
@@ -78,22 +81,44 @@ class Block:
             responses = responses._replace(y=y, weight=weight)
         self.family = structure.family_at(responses, theta[last : last + len(structure.family_logs)])
 
-    def centre(self) -> Centre:
-        """Each group's conditional mode and curvature."""
-        products = self.loading.unsqueeze(1) * self.loading
+    @cached_property
+    def _products(self) -> Tensor:
+        return self.loading.unsqueeze(1) * self.loading
 
-        def project(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-            return (self.loading * score).sum(1), (products * information).sum(2)
+    def _project(self, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+        """From the rows' predictors to the groups' effects."""
+        return (self.loading * score).sum(1), (self._products * information).sum(2)
 
-        def slopes(u: Tensor) -> tuple[Tensor, Tensor]:
-            return project(*self.family.slopes(self.family.prepare(shifted(self.eta, self.loading, u))))
+    def _slopes(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        prepared = self.family.prepare(shifted(self.eta, self.loading, u))
+        gradient, information = self._project(*self.family.slopes(prepared))
+        if self.family.is_log_concave:
+            return gradient, information
+        working = (self._products * self.family.working_information(prepared)).sum(2)
+        return gradient, safe_information(information, working)
 
-        # Weighted least squares on the rows' own suggestions lands near the mode however far off eta is.
+    def _climb(self, start: Tensor) -> Centre:
+        return find_centre(self._slopes, start, (self.loading.abs() / self.family.unit).amax(1))
+
+    def _least_squares(self, target: Tensor, information: Tensor) -> Centre:
+        """Weighted least squares on the rows' own suggestions lands near the mode however far off eta is."""
+        return newton_step(*self._project((target - self.eta) * information, information))
+
+    def modes(self) -> Modes:
+        """Climb from the fit to all rows, from the fits to those above it and below it, and from the prior's mean."""
         target, information = self.family.start()
-        start = newton_step(*project((target - self.eta) * information, information))
-        if self.family.is_gaussian:
-            return start
-        return find_centre(slopes, start.mode, self.loading.abs().amax(1))
+        middle = self._least_squares(target, information).mode
+        above = target > shifted(self.eta, self.loading, middle)
+        halves = self._least_squares(target, information * torch.cat([above, ~above], 1)).mode
+        found = self._climb(torch.cat([middle, halves, 0 * middle], 1).clamp(-FARTHEST_START, FARTHEST_START))
+        return distinct_modes(found, self.likelihood(found.mode)[0])
+
+    def centre(self) -> Centre:
+        """Each group's conditional mode and curvature; of several, the one with the most mass."""
+        if not self.family.is_log_concave:
+            return self.modes().part(0)
+        start = self._least_squares(*self.family.start())
+        return start if self.family.is_gaussian else self._climb(start.mode)
 
     def likelihood(self, u: Tensor) -> tuple[Tensor, Prepared]:
         """The groups' log-likelihood [K, C, G] at `u`, and the family's intermediates."""
@@ -101,6 +126,11 @@ class Block:
         return self.family.log_likelihood(prepared), prepared
 
     def integrate(self, rule: Rule) -> Integral:
+        if not self.family.is_log_concave:
+            modes = self.modes()
+            u = modes.place(rule)
+            log_likelihood, prepared = self.likelihood(u)
+            return Integral(modes.weigh(u, log_likelihood, rule), prepared)
         centre = self.centre()
         u = place(centre, rule)
         log_likelihood, prepared = self.likelihood(u)

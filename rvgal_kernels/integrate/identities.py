@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.small_matrices import dot
+from rvgal_kernels.families.base import ParameterSlopes
 from rvgal_kernels.integrate.block import Block, Integral
 from rvgal_kernels.integrate.integrator import Derivatives
 from rvgal_kernels.integrate.quadrature import Nodes
@@ -27,18 +28,19 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     column_sums(x, score, out=scores[:size])
     scores[size : size + entries] = block.covariance.scores(nodes.u)
     if own:
-        first, second, mixed = family.parameter_slopes(integral.prepared)
-        scores[-own:] = first.sum(1)
+        local = family.local_slopes(integral.prepared)
+        scores[-own:] = family.chain(local.first).sum(1)
     expected_information = (information * weights).sum((1, 2))
     gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
 
     hessian[:, :size, :size] -= symmetric_sums(x * expected_information, x, pooled)
     add_covariance_hessian(hessian, size, block.covariance, nodes, point_weights, pooled)
     if own:
-        border = outer_sums(x, (mixed * weights).sum((2, 3)), pooled)
+        _, second, mixed = family.chained(ParameterSlopes(*((part * weights).sum(-3, keepdim=True) for part in local)))
+        border = outer_sums(x, mixed.sum((2, 3)), pooled)
         hessian[:, :size, -own:] += border
         hessian[:, -own:, :size] += border.mT
-        hessian[:, -own:, -own:] += _by_group((second.sum(2) * weights).sum((2, 3)).permute(2, 0, 1), pooled)
+        hessian[:, -own:, -own:] += _by_group(second.sum((2, 3, 4)).permute(2, 0, 1), pooled)
     return Derivatives(nodes.log_marginal, gradient, hessian)
 
 

@@ -1,6 +1,6 @@
 """Rows of data in, a checked matrix out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -16,6 +16,12 @@ from rvgal_model.labels import MAX_NAME_CHARACTERS, join_labels, level_code, loo
 
 MAX_MAGNITUDE = 1e15
 MAX_COUNT = 1e9
+PROPORTION_ROUNDING = 0.00501  # two decimals are enough
+
+ResponseKind = Support | Literal["per_trial"]
+Role = Literal[
+    "response", "trials", "weights", "censoring", "offset", "time", "series", "predictor", "dispersion", "code"
+]
 
 
 class Problem(NamedTuple):
@@ -38,12 +44,13 @@ class Recipe:
     """One matrix column: a product of numbers and of indicators that a column has a level."""
 
     name: str
-    role: Literal["response", "trials", "offset", "time", "series", "predictor", "code"]
+    role: Role
     numbers: tuple[Node, ...] = ()
     indicators: tuple[tuple[str, str], ...] = ()
     grouping: tuple[str, ...] = ()  # the columns whose joined label is coded
     bound: float = MAX_MAGNITUDE
     whole: bool = False  # it counts steps
+    ranked: str | None = None  # instead of a product: the place of this column's label among its levels
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -51,7 +58,7 @@ class Recipe:
 
     @cached_property
     def label_inputs(self) -> tuple[str, ...]:
-        return (*(name for name, _ in self.indicators), *self.grouping)
+        return (*(name for name, _ in self.indicators), *self.grouping, *filter(None, [self.ranked]))
 
     @cached_property
     def is_plain(self) -> bool:
@@ -64,7 +71,7 @@ class Coder:
     levels: Mapping[str, tuple[str, ...]]
     scaling: Scaling
     unit_columns: tuple[str, ...]
-    response_kind: Support
+    response_kind: ResponseKind
 
     def code(self, columns: Columns, response: bool) -> Coded:
         recipes = {index: each for index, each in enumerate(self.recipes) if response or _predicts(each, columns)}
@@ -84,7 +91,9 @@ class Coder:
                 _check_input(name, found)
             for index, recipe in enumerate(self.recipes):
                 if index not in recipes:
-                    work[index] = recipe.role == "trials"
+                    work[index] = recipe.role in ("trials", "weights")
+                elif recipe.ranked:
+                    work[index] = positions[recipe.ranked]
                 elif recipe.role == "code":
                     labels = join_labels([columns.labels[name] for name in recipe.grouping])
                     codes = {label: level_code(label) for label in dict.fromkeys(labels)}
@@ -95,7 +104,7 @@ class Coder:
                 if recipe.whole:
                     reason = "must be a whole number for ar1(). Count the steps, or use ou(), which takes any times."
                     found.blame(work[index] != np.rint(work[index]), recipe, reason, work[index])
-            self._check_counts(work, recipes, found)
+            self._check_response(work, recipes, found)
         if found.problems:
             work[:, list(found.problems)] = 0.0
         return Coded(np.ascontiguousarray(work.T), level_names, dict(sorted(found.problems.items())))
@@ -144,23 +153,54 @@ class Coder:
             )
         found.blame(~(np.abs(values) <= recipe.bound), recipe, reason, values)
 
-    def _check_counts(self, work: Floats, recipes: Mapping[int, Recipe], found: "_Findings") -> None:
-        if self.response_kind == "binary" and 0 in recipes:
-            reason = (
-                "must be 0 or 1. Recode it, or for counts out of a total use binomial with cbind(successes, failures)."
-            )
-            found.blame((work[0] != 0) & (work[0] != 1), recipes[0], reason, work[0])
-        if self.response_kind != "count":
-            return
+    def _check_response(self, work: Floats, recipes: Mapping[int, Recipe], found: "_Findings") -> None:
+        kind, y = self.response_kind, work[0]
         for index, recipe in recipes.items():
-            if recipe.role not in ("response", "trials"):
-                continue
-            values = work[index]
-            reason = f"must be a whole number from 0 to {MAX_COUNT:,.0f}. Correct the value, or choose another family."
-            found.blame((values < 0) | (values > MAX_COUNT) | (values != np.rint(values)), recipe, reason, values)
-            if recipe.role == "trials":
+            values, role = work[index], recipe.role
+            if role == "weights":
+                reason = f"must be above 0 and at most {MAX_COUNT:,.0f}. Correct the value, or remove the row."
+                found.blame((values <= 0) | (values > MAX_COUNT), recipe, reason, values)
+            elif role == "censoring":
+                reason = "must be -1 if the truth is below the response, 0 if equal to it, or 1 if above. Recode it."
+                found.blame(~np.isin(values, (-1, 0, 1)), recipe, reason, values)
+            elif role == "response" and kind in _SUPPORTS:
+                is_allowed, reason = _SUPPORTS[kind]
+                found.blame(~is_allowed(values), recipe, reason, values)
+            elif role == "trials" or (role == "response" and kind == "count"):
+                least = int(kind == "per_trial")
+                reason = (
+                    f"must be a whole number from {least} to {MAX_COUNT:,.0f}. Correct the value, or choose another"
+                    " family."
+                )
+                bad = (values < least) | (values > MAX_COUNT) | (values != np.rint(values))
+                found.blame(bad, recipe, reason, values)
+            if role == "trials" and kind == "count":
                 reason = "is below the number of successes, so the failures are negative. Correct the counts."
-                found.blame(values < work[0], recipe, reason, values)
+                found.blame(values < y, recipe, reason, values)
+            elif role == "trials" and 0 in recipes:
+                reason = f"is no whole number of successes out of {_listed(recipe.inputs)}. Correct one of them."
+                found.blame(np.abs(y - np.rint(y * values) / values) > PROPORTION_ROUNDING, recipes[0], reason, y)
+
+
+_SUPPORTS: dict[ResponseKind, tuple[Callable[[Floats], NDArray[np.bool_]], str]] = {
+    "binary": (
+        lambda y: (y == 0) | (y == 1),
+        "must be 0 or 1. Recode it, or for counts out of a total use binomial with cbind(successes, failures).",
+    ),
+    "per_trial": (
+        lambda y: (y >= 0) & (y <= 1),
+        "must be from 0 to 1, since a binomial model's weights are its trials. For counts write successes / trials.",
+    ),
+    "positive": (
+        lambda y: y >= 1e-100,
+        "must be above 0. If 0 means too small to measure, give the limit instead and set censored.",
+    ),
+    "proportion": (
+        lambda y: (y >= 1e-100) & (y < 1),
+        "must lie strictly between 0 and 1. Write a percentage as I(y / 100). For 0 or 1, give a limit such as 0.99"
+        " and set censored, or count the trials and use binomial.",
+    ),
+}
 
 
 class _Findings:
@@ -193,7 +233,7 @@ def _listed(names: Sequence[str]) -> str:
 def _predicts(recipe: Recipe, columns: Columns) -> bool:
     if recipe.role == "trials":
         return all(name in columns.numbers for name in recipe.inputs)
-    return recipe.role not in ("response", "time")
+    return recipe.role not in ("response", "time", "weights", "censoring")
 
 
 def _require(names: Mapping[str, None], given: Mapping[str, Floats | Sequence[str]], count: int, kind: str) -> None:

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
-from rvgal_model.design.coding import MAX_MAGNITUDE, Coder, Recipe
+from rvgal_model.design.coding import MAX_MAGNITUDE, Coder, Recipe, Role
 from rvgal_model.design.contrasts import INTERCEPT, categorical_variables, expand_columns
 from rvgal_model.design.matrix import ONE, Design, Factor, Process
+from rvgal_model.design.response import read_dispersion, read_response, whole_formula
 from rvgal_model.errors import RvgalError, suggest
-from rvgal_model.families import FAMILIES, Support
+from rvgal_model.families import FAMILIES
 from rvgal_model.formula.expressions import Node, Scaling, column
-from rvgal_model.formula.terms import Formula, ProcessTerm, RandomTerm
+from rvgal_model.formula.terms import Formula, ProcessTerm, RandomTerm, parse_formula
 from rvgal_model.settings import Settings
 
 MAX_FACTOR_TERMS = 8
@@ -51,9 +51,7 @@ class _MatrixColumns:
         self.recipes.append(recipe)
         return len(self.recipes) - 1
 
-    def place_number(
-        self, node: Node | None, role: Literal["trials", "offset", "time"], bound: float = MAX_MAGNITUDE
-    ) -> int | None:
+    def place_number(self, node: Node | None, role: Role, bound: float = MAX_MAGNITUDE) -> int | None:
         return self.place(Recipe(node.name, role, (node,), bound=bound)) if node else None
 
     def process(self, term: ProcessTerm) -> Process:
@@ -73,21 +71,19 @@ class _MatrixColumns:
 
 
 def lay_out(formula: Formula, settings: Settings) -> Design:
-    kind = _response_kind(formula, settings.family)
-    response = Recipe(formula.response.name, "response", (formula.response,))
-    if kind == "binary" and response.name in settings.levels:
-        if len(settings.levels[response.name]) != 2:
-            raise RvgalError(f"the response {response.name!r} needs exactly two levels: failure, then success.")
-        response = replace(response, numbers=(), indicators=((response.name, settings.levels[response.name][1]),))
-    levels = _variable_levels(formula, settings, response)
+    response, kind, counted, weights, censoring = read_response(formula, settings)
+    whole, (noise, noise_offset) = parse_formula(whole_formula(settings)), read_dispersion(settings)
+    levels = _variable_levels(whole, settings, response)
     reserved = ["Intercept", *(name for own in FAMILIES[settings.family].parameters for name in (own.name, own.kind))]
     groupings = _groupings(formula, levels)
     outer, nested = _choose_unit(groupings, settings.unit)
-    fixed_recipes = expand_columns(formula.fixed, levels, reserved)
+    has_cuts = kind == "ordered"  # they take the intercept's place
+    fixed_terms = replace(formula.fixed, intercept=True) if has_cuts else formula.fixed
+    fixed_recipes = expand_columns(fixed_terms, levels, reserved)[has_cuts:]
 
     matrix = _MatrixColumns()
     matrix.place(response)
-    trials = matrix.place_number(formula.trials, "trials")
+    trials = matrix.place_number(counted, "trials")
     offset = matrix.place_number(formula.offset, "offset", MAX_MAGNITUDE if kind == "real" else MAX_OFFSET)
     fixed = tuple(map(matrix.place, fixed_recipes))
     unit = matrix.factor(outer, ())
@@ -95,6 +91,9 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
     crossed = tuple(matrix.factor(each, each.columns) for each in groupings if each is not outer and each is not nested)
     process = matrix.process(formula.process) if formula.process else None
     time = matrix.place_number(column(settings.time) if settings.time else None, "time")
+    placed = matrix.place_number(weights, "weights"), matrix.place_number(censoring, "censoring")
+    dispersion = tuple(matrix.place(replace(each, role="dispersion")) for each in expand_columns(noise, levels, ())[1:])
+    dispersion_offset = matrix.place_number(noise_offset, "offset", MAX_OFFSET)
 
     recipes = tuple(matrix.recipes)
     declared = {name: tuple(each) for name, each in settings.levels.items()}
@@ -112,32 +111,20 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
         label_columns=_unique(recipe.label_inputs for recipe in recipes),
         response_columns=formula.left.columns,
         predictor_columns=_unique(
-            recipe.inputs for recipe in recipes if recipe.role in ("predictor", "offset", "series")
+            recipe.inputs for recipe in recipes if recipe.role in ("predictor", "offset", "series", "dispersion")
         ),
         binary_response=response.name if kind == "binary" and response.is_plain else None,
-        coder=Coder(recipes, declared, _scaling(formula, settings), unit.columns, kind),
+        coder=Coder(recipes, declared, _scaling(whole, settings), unit.columns, kind),
         process=process,
+        weights=placed[0],
+        censoring=placed[1],
+        dispersion=dispersion,
+        dispersion_offset=dispersion_offset,
     )
 
 
 def _unique(groups: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for group in groups for name in group))
-
-
-def _response_kind(formula: Formula, family: str) -> Support:
-    if formula.trials:
-        if family != "binomial":
-            raise RvgalError(f'a cbind() response needs family = "binomial", not "{family}".')
-        return "count"
-    is_plain = formula.response.operator == "column" or (
-        FAMILIES[family].support == "binary" and formula.response.is_test
-    )
-    if FAMILIES[family].support != "real" and not is_plain:
-        raise RvgalError(
-            f"the response of a {family} model must be a plain column, not {formula.response.text}. The link does"
-            " the transforming; for a rate use offset(log(exposure)), for a proportion cbind(successes, failures)."
-        )
-    return FAMILIES[family].support
 
 
 def _variable_levels(formula: Formula, settings: Settings, response: Recipe) -> dict[Node, tuple[str, ...]]:

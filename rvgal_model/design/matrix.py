@@ -52,6 +52,20 @@ class Design:
     binary_response: str | None  # the response column, if it is a number that must be 0 or 1
     coder: Coder
     process: Process | None = None
+    weights: int | None = None
+    censoring: int | None = None
+    dispersion: tuple[int, ...] = ()  # the columns of the noise's formula, without its intercept
+    dispersion_offset: int | None = None
+
+    @property
+    def response_levels(self) -> tuple[str, ...]:
+        """An ordinal response's, from lowest to highest."""
+        return self.coder.levels.get(self.coder.recipes[0].ranked or "", ())
+
+    @property
+    def per_trial(self) -> bool:
+        """Whether the response is a proportion of the trials."""
+        return self.coder.response_kind == "per_trial"
 
     @property
     def factors(self) -> tuple[Factor, ...]:

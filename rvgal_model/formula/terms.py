@@ -86,14 +86,27 @@ def parse_formula(text: str) -> Formula:
         )
     if len(random) > MAX_RANDOM_TERMS:
         raise RvgalError(f"the formula has more than {MAX_RANDOM_TERMS} random terms. Use fewer.")
-    offset = None
-    for addend in expansion.offsets:
-        require_arithmetic(addend)
-        offset = addend if offset is None else combine("+", offset, addend)
-    formula = Formula(left, right, response, trials, offset, fixed, random, process)
+    formula = Formula(left, right, response, trials, _offset(expansion.offsets), fixed, random, process)
     if response in formula.variables or any(response.name in grouping for grouping in formula.groupings):
         raise RvgalError(f"the formula has the response {response.name!r} on both sides. Remove it from the right.")
     return formula
+
+
+def parse_fixed(right: Node) -> tuple[Terms, Node | None]:
+    """A sum that may have no random term, and its offset."""
+    expansion = _Expansion()
+    terms = expansion.terms(right)
+    if expansion.bars or expansion.processes:
+        raise RvgalError("it cannot hold a random term. Use columns alone, as in '~ device_type + age'.")
+    return terms, _offset(expansion.offsets)
+
+
+def _offset(addends: list[Node]) -> Node | None:
+    offset = None
+    for addend in addends:
+        require_arithmetic(addend)
+        offset = addend if offset is None else combine("+", offset, addend)
+    return offset
 
 
 def _response(left: Node) -> tuple[Node, Node | None]:

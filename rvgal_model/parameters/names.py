@@ -1,13 +1,14 @@
 """The parameters of a model: their order, and their names on both scales."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rvgal_model.columns import Floats
 from rvgal_model.design.matrix import Design, Factor
-from rvgal_model.families import FAMILIES
+from rvgal_model.families import DISPERSION_SLOPE, FAMILIES, OwnParameter
 
 
 class ParameterSpec(NamedTuple):
@@ -18,6 +19,7 @@ class ParameterSpec(NamedTuple):
     # one row for an sd (or sigma, or shape), two for a correlation, none for a fixed effect.
     rows: tuple[tuple[int, ...], ...] = ()
     curve: Callable[[Floats], Floats] | None = None  # instead: a rising function of this parameter alone
+    steps: tuple[int, ...] = ()  # instead: a first cut's position, then those of the log steps that lead here
 
 
 def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
@@ -27,11 +29,29 @@ def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
             parameters += _factor_parameters(factor, len(parameters))
     if design.process:
         parameters += _process_parameters(design.process.kind, design.unit.name, len(parameters))
-    for own in FAMILIES[family].parameters:
-        parameters.append(ParameterSpec(own.kind, own.kind, own.name, ((len(parameters),),)))
+    parameters += _own_parameters(design, FAMILIES[family].parameters, len(parameters))
     for factor in design.crossed:
         parameters += _factor_parameters(factor, len(parameters))
     return tuple(parameters)
+
+
+def _own_parameters(design: Design, declared: tuple[OwnParameter, ...], start: int) -> list[ParameterSpec]:
+    parameters = []
+    for place, pair in enumerate(pairwise(design.response_levels)):
+        own, label = declared[min(place, 1)], f"[{'|'.join(pair)}]"
+        steps = tuple(range(start, start + place + 1)) if place else ()
+        parameters.append(ParameterSpec(own.kind, own.kind + label * bool(place), own.name + label, steps=steps))
+    for place, own in enumerate(declared, start):
+        if own.transform == "log":
+            parameters.append(ParameterSpec(own.kind, own.kind, own.name, ((place,),)))
+        elif own.transform != "cuts":
+            parameters.append(ParameterSpec(own.kind, own.kind, own.name, curve=_logistic))
+    names = (f"{declared[0].kind}:{design.coder.recipes[index].name}" for index in design.dispersion)
+    return [*parameters, *(ParameterSpec(DISPERSION_SLOPE.kind, name, name) for name in names)]
+
+
+def _logistic(logit: Floats) -> Floats:
+    return 0.5 + 0.5 * np.tanh(logit / 2)
 
 
 def _process_parameters(kind: str, factor: str, start: int) -> list[ParameterSpec]:

@@ -35,6 +35,9 @@ def to_natural(spec: ModelSpec, draws: Floats) -> Floats:
     for index, parameter in enumerate(spec.parameters):
         if parameter.curve:
             natural[..., index] = parameter.curve(by_parameter[index])
+        elif parameter.steps:
+            first, *gaps = by_parameter[list(parameter.steps)]
+            natural[..., index] = first + np.exp(np.minimum(gaps, _LOG_LIMIT)).sum(0)
         elif parameter.rows:
             natural[..., index] = _transform(parameter.rows, by_parameter[_positions(parameter.rows)])
     return natural
@@ -50,6 +53,8 @@ def describe(spec: ModelSpec, mean: Floats, covariance: Floats) -> list[dict[str
         if parameter.curve:
             values, ends = (parameter.curve(location + sd * at) for at in (_normal_scores(), np.array([-_Z, _Z])))
             summary = (float(values.mean()), float(values.std()), *ends.tolist())
+        elif steps := list(parameter.steps):
+            summary = _cut(mean[steps], covariance[steps][:, steps])
         elif not positions:
             summary = (location, sd, location - _Z * sd, location + _Z * sd)
         elif len(positions) == 1:
@@ -86,6 +91,18 @@ def _log_normal(location: float, sd: float) -> _Summary:
     variance = sd * sd
     spread = exp(location + variance) * math.sqrt(-math.expm1(-variance))
     return exp(location + variance / 2), spread, exp(location - _Z * sd), exp(location + _Z * sd)
+
+
+def _cut(mean: Floats, covariance: Floats) -> _Summary:
+    """Of a normal plus some log-normals: exact moments, and ends that allow for the skew to first order."""
+    sizes = np.exp(np.minimum(mean + np.diag(covariance) / 2, _LOG_LIMIT / 2))
+    sizes[0], spread = 1.0, covariance.copy()
+    spread[1:, 1:] = np.expm1(np.minimum(covariance[1:, 1:], _LOG_LIMIT))
+    average, variance = float(mean[0] + sizes[1:].sum()), max(float(sizes @ spread @ sizes), 1e-300)
+    # Cornish and Fisher's term, from the curvature along the direction in which the sum varies.
+    lean = float(sizes[1:] @ (spread @ sizes)[1:] ** 2) / variance / 2 * (_Z**2 - 1)
+    sd = math.sqrt(variance)
+    return average, sd, average - _Z * sd + min(lean, sd), average + _Z * sd + min(lean, sd)
 
 
 def _by_draws(rows: _Rows, mean: Floats, sds: Floats, covariance: Floats) -> _Summary:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from rvgal_model.columns import Floats, Ints
 from rvgal_model.design.matrix import ONE, Factor
-from rvgal_model.families import FAMILIES
+from rvgal_model.families import CONTINUOUS, FAMILIES
+from rvgal_model.priors.own import link_of, on_link_scale, own_priors
 from rvgal_model.spec import ModelSpec
 
 WIDTH = 2.5  # a fixed effect's prior sd, in units of the linear predictor for one sd of its column
@@ -23,40 +23,41 @@ def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[
     offset = np.zeros(len(matrix)) if design.offset is None else matrix[:, design.offset]
     names = [name for name, index in zip(design.fixed_names, design.fixed, strict=True) if index != ONE]
     predictors = matrix[:, [index for index in design.fixed if index != ONE]]
-    has_intercept = ONE in design.fixed
+    has_cuts = bool(design.response_levels)
+    has_intercept = ONE in design.fixed or has_cuts
     means = predictors.mean(axis=0) if has_intercept else np.zeros(len(names))
     varying = np.ptp(predictors, axis=0) > 0 if has_intercept else predictors.any(axis=0)
     centred = (predictors - means)[:, varying]
 
-    if spec.link == "identity":
-        response = matrix[:, 0] - offset
+    if FAMILIES[spec.family].support in CONTINUOUS:
+        response = on_link_scale(spec, matrix[:, 0]) - offset
         location = float(response.mean())
         spread = float(response.std()) if np.ptp(response) else abs(location) or 1.0
         effect = (_residual_sd(response - location * has_intercept, centred) or spread) / 2
     else:
-        location, spread = _typical_predictor(spec, matrix, offset), 1.0
+        location, spread = 0.0 if has_cuts else _typical_predictor(spec, matrix, offset), 1.0
         effect = 0.5 if spec.link == "log" else 1.0
     # Without an intercept, the slopes must also reach the response's level.
     width = WIDTH * (spread if has_intercept else math.hypot(spread, location))
 
     spreads = np.where(predictors[0] != 0, np.abs(predictors[0]), 1.0)
     spreads[varying] = _own_spreads(centred, cap_dummies=spec.link != "identity")
-    singles = {"Intercept": _normal(location, width)} if has_intercept else {}
+    singles = {"Intercept": _normal(location, width)} if ONE in design.fixed else {}
     singles |= {name: _normal(0.0, width / each) for name, each in zip(names, spreads.tolist(), strict=True)}
     random = [normal for factor in design.factors for normal in _factor_priors(factor, matrix, effect)]
     random_names = [each.unconstrained for each in spec.parameters if each.kind in ("log_scale", "off_diagonal")]
     singles |= dict(zip(random_names, random, strict=False))  # a process's sd takes its kind's
+
+    at_zero = float(offset.mean()), width * math.hypot(*(means / spreads))
+    own_kinds, own_singles = own_priors(spec, matrix, effect, at_zero)
+    singles |= {name: _normal(*each) for name, each in own_singles.items()}
 
     kinds = {each.unconstrained: each.kind for each in spec.parameters}
     by_kind = {
         "fixed": _normal(0.0, width),
         "log_scale": _normal(math.log(effect), 1.0),
         "off_diagonal": _normal(0.0, 2 * effect),
-        **{
-            own.kind: _normal(math.log(effect), own.prior[1])
-            for own in FAMILIES[spec.family].parameters
-            if own.in_response_units
-        },
+        **{kind: _normal(*each) for kind, each in own_kinds.items()},
     }
     if design.process:
         by_kind["log_timescale"] = _timescale_prior(matrix[:, design.process.column], groups)
@@ -67,7 +68,7 @@ def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[
         for name, normal in singles.items()
         if normal != by_kind[kinds[name]] and kinds[name] not in given and name not in taken
     }
-    if has_intercept and "fixed" not in given and "Intercept" not in taken:
+    if ONE in design.fixed and "fixed" not in given and "Intercept" not in taken:
         centres = zip(names, means.tolist(), spreads.tolist(), strict=True)
         prior["center"] = {name: centre for name, mean, each in centres if (centre := rounded(mean, each))}
     return prior | dict(given) | {"parameters": singles | given.get("parameters", {})}
@@ -84,17 +85,13 @@ def _normal(mean: float, sd: float) -> _Normal:
 
 def _typical_predictor(spec: ModelSpec, matrix: Floats, offset: Floats) -> float:
     """The link of the overall mean, less the offset."""
-    events = float(matrix[:, 0].sum()) + 0.5
+    design = spec.design
+    events = float((matrix[:, 0] * (matrix[:, design.trials] if design.per_trial else 1)).sum()) + 0.5
     if spec.link == "log":
         return math.log(events / float(np.exp(offset).sum()))
     trials = len(matrix) if spec.design.trials is None else float(matrix[:, spec.design.trials].sum())
     share = min(events / (trials + 1), 1 - 1e-12)
-    links = {
-        "logit": math.log(share / (1 - share)),
-        "probit": NormalDist().inv_cdf(share),
-        "cloglog": math.log(-math.log1p(-share)),
-    }
-    return links[spec.link] - float(offset.mean())
+    return link_of(spec, share) - float(offset.mean())
 
 
 def _timescale_prior(times: Floats, groups: Ints) -> _Normal:

@@ -5,21 +5,11 @@ import torch
 from torch import distributions
 
 from rvgal_kernels.core.batched import finish
-from rvgal_kernels.families import FAMILIES, Responses
+from rvgal_kernels.families import FAMILIES
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
-from tests.kernels.problems import COUNTS, LAYOUTS, make_problem
-
-
-def log_density(family, link, rows, eta, dispersion):
-    y, trials = rows[:, 0], rows[:, 1]
-    if family == "gaussian":
-        return distributions.Normal(eta, dispersion).log_prob(y)
-    if family == "poisson":
-        return distributions.Poisson(eta.exp()).log_prob(y)
-    if family == "negative_binomial":
-        return distributions.NegativeBinomial(dispersion, logits=eta - dispersion.log()).log_prob(y)
-    inverse = {"logit": torch.sigmoid, "probit": torch.special.ndtr, "cloglog": lambda x: -torch.expm1(-x.exp())}
-    return distributions.Binomial(trials, inverse[link](eta)).log_prob(y)
+from rvgal_model.families import FAMILIES as SPECS
+from tests.kernels.densities import log_density
+from tests.kernels.problems import COUNTS, EXTRAS, LAYOUTS, make_problem
 
 
 def grid(size):
@@ -40,28 +30,50 @@ def marginal(family, link, structure, rows, theta):
             lower[i, j] = next(parameters).exp() if i == j else next(parameters)
         points, log_weights = grid(factor.size)
         shifts.append((points @ lower.T @ columns[:, factor.term_columns].T, log_weights))
-    dispersion = next(parameters).exp() if structure.family_logs else None
+    own = [next(parameters) for _ in structure.family_logs[len(structure.dispersion) :]]
+    if structure.dispersion:
+        own[0] = own[0] + sum(next(parameters) * columns[:, index] for index in structure.dispersion)
+        own[0] = own[0] + columns[:, structure.dispersion_offset]
     for factor, codes in zip(structure.crossed, structure.levels, strict=True):
         for code in codes:
             for index in factor.term_columns:
                 eta = eta + next(parameters) * columns[:, index] * (rows[:, factor.code] == code)
 
+    def density(eta):
+        found = log_density(family, link, rows[:, 0], rows[:, 1], eta, own)
+        if structure.censoring:  # Gaussian; test_families has the other tails
+            side = rows[:, structure.censoring]
+            found = torch.where(side == 0, found, torch.special.log_ndtr(side * (eta - rows[:, 0]) / own[0].exp()))
+        return found * columns[:, structure.weights]
+
     outer, outer_weights = shifts[0]
     if structure.inner is None:
-        return (log_density(family, link, rows, eta + outer, dispersion).sum(1) + outer_weights).logsumexp(0)
+        return (density(eta + outer).sum(1) + outer_weights).logsumexp(0)
     inner, inner_weights = shifts[1]
-    by_row = log_density(family, link, rows, eta + outer[:, None] + inner, dispersion)
+    by_row = density(eta + outer[:, None] + inner)
     codes = rows[:, structure.inner.code]
     given_outer = sum((by_row[..., codes == code].sum(-1) + inner_weights).logsumexp(1) for code in codes.unique())
     return (given_outer + outer_weights).logsumexp(0)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize(("family", "link"), FAMILIES)
-def test_derivatives_agree_with_autograd(family, link, layout):
-    structure, groups, points = make_problem(family, link, layout)
+CASES = [
+    *((*name, layout, ()) for name in FAMILIES for layout in LAYOUTS),
+    *((*name, "intercept", ("weights",) + ("dispersion",) * SPECS[name[0]].has_dispersion) for name in FAMILIES),
+    *(("gaussian", "identity", layout, tuple(EXTRAS)) for layout in LAYOUTS),
+]
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "layout", "extras"),
+    CASES,
+    ids=lambda value: "+".join(value) if isinstance(value, tuple) else value,
+)
+def test_derivatives_agree_with_autograd(family, link, layout, extras):
+    structure, groups, points = make_problem(family, link, layout, extras=extras)
     weights = torch.tensor([0.3, 0.7], dtype=torch.float64)
-    rules = rules_at(structure, (4,) * len(structure.integrated))
+    rules = rules_at(
+        structure, (4 if structure.family.is_log_concave else 6 - (layout == "correlated"),) * len(structure.integrated)
+    )
     # One owner takes the pooled path, and two the path that keeps groups apart.
     pooled = finish(sum_groups(structure, groups, points[None], weights, rules))
     groups.owner[1] = 1
@@ -70,11 +82,9 @@ def test_derivatives_agree_with_autograd(family, link, layout):
     def total(theta):
         return sum(marginal(family, link, structure, rows, theta) for rows in groups.rows.split(COUNTS))
 
-    constant = (
-        structure.family(Responses(*groups.rows.T[:2], torch.ones(sum(COUNTS)).double()), points[0, -1:])
-        .log_constant()
-        .sum()
-    )
+    responses = structure.responses(torch.cat([groups.rows.T, torch.ones(1, sum(COUNTS))]))
+    own = points[0, structure.core_size - len(structure.family_logs) : structure.core_size, None]
+    constant = structure.family_at(responses, own).log_constant().sum()
     values = torch.stack([total(theta) for theta in points])
     gradients = torch.stack([torch.autograd.functional.jacobian(total, theta) for theta in points])
     hessian = sum(w * torch.autograd.functional.hessian(total, theta) for w, theta in zip(weights, points, strict=True))
