@@ -171,8 +171,8 @@ class NumberReader:
             raise BadCell("is not a date. Write it like 2024-01-31 or 2024-01-31T14:30:00Z.")
         if text[:1] in "<>≤≥":
             raise BadCell(
-                "is a limit, not a number. If this is the response, name its column in --censored, or in censored in "
-                "the model file."
+                "is not a number, but a limit. If this is the response, name its column in --censored, or in "
+                "censored in the model file."
             )
         if unit := spellings.unit_of(text):
             raise BadCell(f"is not a number, since it has the unit {unit!r}. Remove the unit.")
