@@ -105,7 +105,7 @@ def test_effects_with_several_modes_are_integrated_whole(name, y, point):
 
     def marginal(theta):
         rows = log_density(name, link, y, 1, theta[0] + theta[1].exp() * u[:, None], list(theta[2:]))
-        return (rows.sum(1) + (-u**2 - np.log(2 * np.pi)) / 2).logsumexp(0) + np.log(0.002)
+        return (rows.sum(1) + (-(u**2) - np.log(2 * np.pi)) / 2).logsumexp(0) + np.log(0.002)
 
     torch.testing.assert_close(found.value[0, 0] + constant, marginal(point), rtol=0, atol=0.01)
     torch.testing.assert_close(found.gradient[0, 0], torch.func.grad(marginal)(point), rtol=0.01, atol=0.02)
