@@ -77,7 +77,10 @@ class StudentT(Measurement):
         def height(log_scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """The log of the integrand, the gamma's part of it, and the precision of `gap`."""
             scale = log_scale.exp()
-            precision, own = scale / torch.addcmul(noise, scale, normal.variance), (log_scale + 1).sub_(scale).mul_(half)
+            precision, own = (
+                scale / torch.addcmul(noise, scale, normal.variance),
+                (log_scale + 1).sub_(scale).mul_(half),
+            )
             return torch.add(own, precision.log().addcmul_(precision, square, value=-1), alpha=0.5), own, precision
 
         peaks = torch.stack(torch.broadcast_tensors((self.df + 1) / (self.df + square / noise), torch.ones_like(gap)))
