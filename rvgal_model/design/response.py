@@ -6,7 +6,8 @@ from typing import NamedTuple
 from rvgal_model.design.coding import Recipe, ResponseKind
 from rvgal_model.errors import RvgalError
 from rvgal_model.families import CONTINUOUS, FAMILIES, Support
-from rvgal_model.formula.expressions import Node, column, parse_sides
+from rvgal_model.formula.expressions import Node, column
+from rvgal_model.formula.syntax import parse_sides
 from rvgal_model.formula.terms import Formula, Terms, parse_fixed, parse_formula
 from rvgal_model.settings import Settings
 
