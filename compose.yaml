@@ -65,6 +65,22 @@ services:
     depends_on:
       worker: {condition: service_healthy}
 
+  # RVGAL_SERVE_TOKEN=... docker compose --profile serve up. In a container it cannot listen on loopback alone.
+  serve:
+    <<: *rvgal
+    profiles: [serve]
+    command: [serve, --host, 0.0.0.0, --port, "8000"]
+    ports: ["127.0.0.1:8000:8000"]
+    environment:
+      RVGAL_BOOTSTRAP_SERVERS: kafka:19092
+      RVGAL_SERVE_TOKEN: ${RVGAL_SERVE_TOKEN:-}
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:8000/readyz')"]
+      interval: 10s
+      start_period: 60s
+    depends_on:
+      topics: {condition: service_completed_successfully}
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]

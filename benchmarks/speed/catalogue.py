@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks.speed import cold_start, fits, fleets, input_topic, kernel, memory, scaling, streaming
+from benchmarks.speed import cold_start, fits, fleets, input_topic, kernel, memory, scaling, serving, streaming
 from benchmarks.speed.fits import against, case, logistic
 from benchmarks.speed.measure import Benchmark
 from benchmarks.speed.peers import GLMM, GLMM_LAPLACE, LME4, LME4_LAPLACE, NUTS, PAPER
@@ -56,4 +56,6 @@ BENCHMARKS: dict[str, Benchmark] = {
     "worker-freezing": streaming.freezing,
     "worker-long-groups": streaming.long_groups,
     "worker-latency": streaming.latency,
+    "serve-long-groups": serving.long_groups,
+    "serve-many-groups": serving.many_groups,
 }

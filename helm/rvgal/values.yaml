@@ -55,6 +55,20 @@ resources:
   requests: {cpu: "1", memory: 2Gi}
   limits: {memory: 3Gi}
 
+# `rvgal serve`: answers over HTTP, behind a Service of its own. It speaks plain HTTP, so put TLS in front of it.
+serve:
+  enabled: false
+  tokenSecret: {}  # {name, key} of the bearer token in an existing Secret; required
+  replicaCount: 1  # each holds every kept row of every model
+  port: 8000
+  maxStaleSeconds: 0  # answer 503 when further behind Kafka than this; 0 never does
+  logLevel: info
+  # properties, secretProperties and filesSecret, laid over those of `kafka`: for a user that may only read.
+  kafka: {}
+  resources:
+    requests: {cpu: 500m, memory: 2Gi}
+    limits: {memory: 3Gi}
+
 gpu:
   enabled: false  # needs an image built with TORCH_BACKEND=cuda
   resource: nvidia.com/gpu

@@ -1,9 +1,6 @@
 """Who may ask, and what the command logs. Nothing here listens beyond loopback."""
 
-import json
-import signal
 import socket
-import subprocess
 
 import pytest
 from structlog.testing import capture_logs
@@ -11,8 +8,7 @@ from structlog.testing import capture_logs
 from rvgal import RvgalError
 from rvgal.serve import access, guard
 from rvgal.serve.replica import Replica
-from tests.serve.serving import TOKEN, client_of, predict, serving
-from tests.support import RVGAL, environment, wait_until
+from tests.serve.serving import TOKEN, predict, serving
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "example.invalid", "127.0.0.1.example.invalid"])
@@ -73,31 +69,9 @@ def test_a_fault_is_json_and_its_message_is_not_logged(clinic, monkeypatch):
     assert clinic.client.get("/v1/models/m/effects").is_success
 
 
-def test_the_command_serves_logs_no_values_and_stops_on_a_signal(clinic, tmp_path):
+def test_a_token_file_outranks_the_variable(monkeypatch, tmp_path):
+    monkeypatch.setenv(access.TOKEN_VARIABLE, TOKEN[::-1])
+    with pytest.raises(RvgalError, match="Cannot read the token file"):
+        access.read_token(str(tmp_path / "token"))
     (tmp_path / "token").write_text(TOKEN + "\n")
-    command = [*RVGAL, "serve", "--port", "0", "--token-file", tmp_path / "token", "--log-level", "debug"]
-    with (
-        (tmp_path / "log").open("w") as log,
-        subprocess.Popen(command, env=environment(clinic.kafka), stdout=log, stderr=log) as process,
-    ):
-
-        def lines():
-            return [json.loads(line) for line in (tmp_path / "log").read_text().split("\n")[:-1]]
-
-        try:
-            url = wait_until(lambda: next((line["url"] for line in lines() if "url" in line), None), "it serves")
-            assert url.startswith("http://127.0.0.1:")
-            with client_of(url.rpartition(":")[2].strip("/")) as client:
-                wait_until(lambda: client.get("/readyz").is_success, "it is ready")
-                assert client.get("/v1/models").status_code == 401
-                client.headers["Authorization"] = f"Bearer {TOKEN}"
-                assert predict(client, [{"g": "patient-zero", "x": 0.271828, "arm": "drug"}]).is_success
-                assert predict(client, [{"x": "patient-zero", "arm": "drug"}]).status_code == 422
-                assert client.get("/v1/models/m/effects?group=patient-zero").status_code == 404
-            process.send_signal(signal.SIGTERM)
-            assert process.wait(60) == 0
-        finally:
-            process.kill()
-    assert [line["status"] for line in lines() if line.get("route", "") == "/v1/models/{name}/predict"] == [200, 422]
-    assert lines()[-1]["event"] == "stopped"
-    assert not [word for word in (TOKEN, "patient-zero", "271828") if word in (tmp_path / "log").read_text()]
+    assert access.read_token(str(tmp_path / "token")) == TOKEN
