@@ -21,7 +21,9 @@ from rvgal_model.spec import ModelSpec
 
 SAME_COST = 1.1  # what two servers of the same rows can differ by
 FRESH_SECONDS, PATIENCE_SECONDS = 2.0, 600
-SAME_PREDICTION = 0.02  # of the width of the mean's interval
+# Long groups' stand-ins differ between copies, and with them the random numbers that each group is given. Two
+# independent means of 2,000 draws differ by 0.01 of the interval's width, as an sd. Effects need no draws.
+SAME_PREDICTION, SAME_EFFECT = 0.04, 0.05
 REQUESTS, READINGS = 40, 20
 
 
@@ -68,9 +70,13 @@ class Served:
     def check(self) -> float:
         """Compare with the same prediction in Python. Returns what that one cost."""
         started = time.perf_counter()
-        wanted = rvgal.Model.from_kafka(data.NAME, kafka=self.kafka, device="cpu").predict(self.rows)
-        seconds = time.perf_counter() - started
+        model = rvgal.Model.from_kafka(data.NAME, kafka=self.kafka, device="cpu")
+        wanted, seconds = model.predict(self.rows), time.perf_counter() - started
         self.connection.close()
+        for row in self.rows:
+            self.connection.request("GET", f"/v1/models/{data.NAME}/effects?group={row[self.unit]}")
+            (ours,), (theirs,) = json.load(self.connection.getresponse())["effects"], model.effects(row[self.unit])
+            require(abs(ours["mean"] - theirs["mean"]) < SAME_EFFECT * theirs["sd"], "an effect is not Model.effects'")
         for ours, theirs in zip(self.predict(self.rows)["predictions"], wanted, strict=True):
             gap = abs(ours["mean"] - theirs["mean"]) / (theirs["mean_upper"] - theirs["mean_lower"])
             require(gap < SAME_PREDICTION, f"a prediction is {gap:.3f} of its interval from Model.predict's")

@@ -40,7 +40,10 @@ def listen(host: str, port: int, token: str | None) -> socket.socket:
         )
     address = "127.0.0.1" if host.lower() == "localhost" else host
     try:
-        return socket.create_server((address, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        listener = socket.create_server((address, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "there is no such address"
         raise RvgalError(f"Cannot listen on {host}, port {port}: {reason}. Choose another --port or --host.") from None
+    # Connections inherit this. Without it, each answer's body waits 40 ms for its headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

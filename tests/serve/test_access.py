@@ -1,6 +1,7 @@
 """Who may ask, and what the command logs. Nothing here listens beyond loopback."""
 
 import socket
+from unittest.mock import Mock
 
 import pytest
 from structlog.testing import capture_logs
@@ -14,7 +15,7 @@ from tests.serve.serving import TOKEN, predict, serving
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "example.invalid", "127.0.0.1.example.invalid"])
 def test_beyond_loopback_it_needs_a_token(monkeypatch, host):
     asked = []
-    monkeypatch.setattr(socket, "create_server", lambda address, **_: asked.append(address))
+    monkeypatch.setattr(socket, "create_server", lambda address, **_: asked.append(address) or Mock())
     with pytest.raises(RvgalError, match=r"needs a token.*RVGAL_SERVE_TOKEN"):
         access.listen(host, 8000, None)
     assert not asked

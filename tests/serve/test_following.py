@@ -73,6 +73,9 @@ KINDS = {
     "window": {"time": "t", "window": 9},
     "condensed": {"limits": {"group_rows": 60}},
     "condensed-window": {"time": "t", "window": 9, "limits": {"group_rows": 50}},
+    "series": {"formula": "y ~ x + (1 | g) + ou(t | g)", "family": "gaussian"},
+    "condensed-series": {"formula": "y ~ x + ou(t | g)", "family": "gaussian", "limits": {"group_rows": 60}},
+    "window-series": {"formula": "y ~ x + (1 | g) + ou(t | g)", "family": "gaussian", "time": "t", "window": 9},
     "frozen": {"limits": {"kept_rows": 60}},
 }
 
