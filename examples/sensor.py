@@ -1,4 +1,4 @@
-"""A simulated fleet of pumps: follow how faults depend on heat as that changes, and find the pump that is failing."""
+"""A simulated fleet of pumps that never stops reporting, in bounded memory. docs/tutorial-fleet.md explains it."""
 
 import numpy as np
 
@@ -6,25 +6,43 @@ import rvgal
 
 random = np.random.default_rng(2)
 pumps = np.array([f"pump-{number}" for number in range(40)])
-wear = random.normal(0, 0.3, len(pumps))
+firmware = np.where(np.arange(len(pumps)) % 2, "new", "old")
+wear, wander = random.normal(0, 0.5, len(pumps)), random.normal(0, 0.4, len(pumps))
 
 
 def readings(day: int) -> dict[str, object]:
-    """On day 15 the true effect of heat jumps from 0.02 to 0.06 a degree, and pump-13 starts to fail."""
-    heat, hours = random.normal(0, 8, len(pumps)), random.uniform(8, 24, len(pumps))
-    log_rate = -1.5 + (0.02 if day < 15 else 0.06) * heat + wear + 1.5 * (day >= 15) * (pumps == "pump-13")
-    return {"pump": pumps, "day": day, "heat": heat, "hours": hours, "faults": random.poisson(hours * np.exp(log_rate))}
+    """One an hour from each pump. Load adds 0.5, the firmware nothing, and pump-13 fails on day 28."""
+    global wander
+    hours, levels = 24 * day + np.arange(24), []
+    for _ in hours:
+        wander = 0.9 * wander + random.normal(0, 0.4 * np.sqrt(1 - 0.9**2), len(pumps))
+        levels.append(wear + wander + 1.5 * max(day - 27, 0) * (pumps == "pump-13"))
+    load = random.uniform(0, 1, (24, len(pumps)))
+    return {
+        "pump": np.tile(pumps, 24),
+        "hour": np.repeat(hours, len(pumps)),
+        "firmware": np.tile(firmware, 24),
+        "load": load.ravel(),
+        "vibration": (3 + 0.5 * load + levels + random.normal(0, 0.2, load.shape)).ravel(),
+    }
 
 
-model = rvgal.Model.from_formula(
-    "faults ~ heat + offset(log(hours)) + (1 | pump)", "poisson", readings(0), name="pumps", time="day", window=10
-)
+first = readings(0)
+formula = "vibration ~ load + firmware + (1 | pump) + ou(hour | pump)"
+model = rvgal.Model.from_formula(formula, "gaussian", first, name="pumps", limits={"kept_rows": 4000})
 for day in range(30):
-    model.update(readings(day))  # rows over ten days old leave the posterior
-    if day % 5 == 4:
-        heat = model.summary()["heat"]
-        print(f"day {day}: heat {heat.mean:.3f} (95% interval {heat.lower:.3f} to {heat.upper:.3f})")
+    model.update(readings(day) if day else first)  # past 4,000 rows, the oldest are condensed and still count
+    if day % 10 == 9:
+        load = (summary := model.summary())["load"]
+        print(
+            f"day {day}: {summary.observations:,} readings of {summary.groups} pumps, load {load.mean:.3f} ± {load.sd:.3f}"
+        )
 
-worst = max(model.effects(), key=lambda effect: effect["mean"])
-print(f"{worst['group']} has {np.exp(worst['mean']):.1f} times the faults of a typical pump")
+worst = max((effect for effect in model.effects() if effect["term"] == "level"), key=lambda effect: effect["mean"])
+print(f"{worst['group']} now runs {worst['mean']:.1f} ± {worst['sd']:.1f} above a typical pump")
+ahead = {"pump": worst["group"], "firmware": "new", "load": 0.5, "hour": [720, 726, 768]}
+for hour, forecast in zip(ahead["hour"], model.predict(ahead), strict=True):
+    print(
+        f"hour {hour}: {forecast['mean']:.1f} (90% of readings from {forecast['lower']:.1f} to {forecast['upper']:.1f})"
+    )
 model.report("pumps.html")

@@ -20,6 +20,7 @@ from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
 from rvgal_engine.results import answers
+from rvgal_engine.results.recent_series import recent_series
 from rvgal_engine.results.summary import extend_history, summarise
 from rvgal_engine.rows.batch import Batch, group_name, split_name
 from rvgal_engine.snapshot.shares import fold_shares
@@ -215,7 +216,8 @@ class Model:
         """Write one self-contained HTML page."""
         from rvgal.report import write_report
 
-        write_report(path, self.summary(by=by), self.effects(by=by) if self._spec.traits.keeps_rows else [])
+        effects = self.effects(by=by) if self._spec.traits.keeps_rows else []
+        write_report(path, self.summary(by=by), effects, recent_series(self._live, self._index(by)))
 
     def _index(self, by: object) -> int:
         index = self._live.posteriors.index

@@ -1,5 +1,6 @@
 """A posterior at one moment."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,7 +12,7 @@ from rvgal.display import as_text, counted, plain, table, to_precision
 from rvgal_engine.results.draws import natural_draws
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError, suggest
-from rvgal_model.parameters.dates import PerUnit, date_effects
+from rvgal_model.parameters.dates import PerUnit, date_effects, duration_unit
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.keys import posterior_name
 from rvgal_schemas.records.outputs import Point, Posterior
@@ -87,13 +88,22 @@ class Summary(Mapping[str, Parameter]):
 
     def shown(self, parameter: Parameter) -> Parameter:
         """As people see it: a date's effect is per day, or the like, where the JSON's is per second."""
+        if self.series_is_dated and parameter.name == f"timescale(ou|{self.spec.design.unit.name})":
+            unit, seconds = duration_unit(math.sqrt(self[parameter.name].lower * self[parameter.name].upper))
+            return Parameter(f"{parameter.name} ({unit})", *(value / seconds for value in parameter[1:]))
         per = self._per_unit.get(parameter.name)
         if per is None or per.is_scaled:
             return parameter
         return Parameter(f"{parameter.name} (per {per.unit})", *(per.factor * value for value in parameter[1:]))
 
+    @property
+    def series_is_dated(self) -> bool:
+        design = self.spec.design
+        recipe = design.coder.recipes[design.process.column] if design.process else None
+        return bool(recipe and recipe.is_plain and recipe.name in self.date_columns)
+
     def about_dates(self) -> list[str]:
-        sentences = []
+        sentences = ["In JSON the timescale is in seconds."] if self.series_is_dated else []
         for name, per in self._per_unit.items():
             if per.is_scaled:
                 mean, sd = (per.factor * value for value in (self[name].mean, self[name].sd))

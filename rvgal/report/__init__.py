@@ -1,8 +1,9 @@
 """One self-contained HTML page about a posterior."""
 
 import os
+from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -10,20 +11,29 @@ from rvgal.display import counted
 from rvgal.report import charts, words
 from rvgal.report.axes import figure
 from rvgal.report.caterpillars import caterpillars
+from rvgal.report.series import series_charts
 from rvgal.report.trajectories import trajectories
 from rvgal.summary import Summary
 from rvgal.writing import replacing
 
+if TYPE_CHECKING:
+    from rvgal_engine.results.recent_series import RecentSeries
+
 DRAWS = 20_000
 
 
-def write_report(path: str | os.PathLike[str], summary: Summary, effects: list[dict[str, Any]] | None) -> None:
-    page = render_report(summary, effects)
+def write_report(
+    path: str | os.PathLike[str],
+    summary: Summary,
+    effects: list[dict[str, Any]] | None,
+    series: Sequence["RecentSeries"] = (),
+) -> None:
+    page = render_report(summary, effects, series)
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
 
 
-def render_report(summary: Summary, effects: list[dict[str, Any]] | None) -> str:
+def render_report(summary: Summary, effects: list[dict[str, Any]] | None, series: Sequence["RecentSeries"] = ()) -> str:
     """`effects` are the rows of `Model.effects`, or None if there are too many to work out."""
     pages = Environment(
         loader=PackageLoader("rvgal.report", "templates"),
@@ -48,5 +58,6 @@ def render_report(summary: Summary, effects: list[dict[str, Any]] | None) -> str
         densities=charts.densities(summary, draws),
         pairs=charts.pairs(draws),
         trajectories=trajectories(summary),
+        series=series_charts(summary, series),
         caterpillars=None if effects is None else caterpillars(effects),
     )

@@ -98,6 +98,7 @@ def variation(summary: Summary) -> list[Finding]:
             else:
                 start = f"It is unclear whether the {first} and {second} effects of one {factor.name} go together"
             found.append(Finding(parameter.name, f"{start}: the correlation is {_interval(parameter)}."))
+    found += _process(summary)
     if spec.family == "gaussian":
         sentence = (
             f"Single observations scatter about their expected value with an sd of {_interval(summary['sigma'])}."
@@ -109,6 +110,21 @@ def variation(summary: Summary) -> list[Finding]:
         )
         found.append(Finding("shape", sentence))
     return found
+
+
+def _process(summary: Summary) -> list[Finding]:
+    spec = summary.spec
+    if not spec.design.process:
+        return []
+    place = [each.kind for each in spec.parameters].index("log_timescale")
+    sd, memory = map(summary.shown, summary.parameters[place - 1 : place + 1])
+    wander = f"Each {spec.design.unit.name} wanders about its own level, with an sd of {_interval(sd)} {scale(spec)}."
+    lasting = "The correlation of that wandering " + (
+        f"from one step to the next is {_interval(memory)}."
+        if spec.design.process.kind == "ar1"
+        else f"falls to 0.37 over a time of {_interval(memory)}."
+    )
+    return [Finding(sd.name, wander), Finding(memory.name, lasting)]
 
 
 def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) -> Finding:

@@ -28,6 +28,7 @@ def drop_first(state: State, groups: Ints, count: Ints, outcome: Outcome) -> tup
     rows, closes = state.store.drop_first(groups, count)
     ended = np.repeat(groups, count)[closes], rows.ids[closes]
     note_dropped(state, *ended, outcome)
+    state.groups.note_dropped(groups, np.bincount(rows.member[closes], minlength=len(groups)))
     return rows, *ended
 
 

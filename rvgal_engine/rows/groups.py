@@ -14,7 +14,7 @@ GROUP = np.dtype(
         ("name_hash", np.uint64),
         ("first_seen", np.int64),  # when its oldest kept record came, counted in records
         ("last_seen", np.int64),
-        ("records", np.int64),  # how many it has had
+        ("records", np.int64),  # how many have come since
     ],
     align=True,
 )
@@ -64,11 +64,19 @@ class GroupTable:
 
     def note_records(self, groups: Ints) -> None:
         """Records have come for these groups, in this order."""
-        moments, new = self._records + 1 + np.arange(len(groups)), self._table["last_seen"][groups] == 0
+        moments, new = self._records + 1 + np.arange(len(groups)), self._table["first_seen"][groups] == 0
         self._table["first_seen"][groups[new][::-1]] = moments[new][::-1]
         self._table["last_seen"][groups] = moments
         np.add.at(self._table["records"], groups, 1)
         self._records += len(groups)
+
+    def note_dropped(self, groups: Ints, records: Ints) -> None:
+        """So many of each group's oldest records have gone. They are taken to have come at an even pace."""
+        own = self._table[groups]
+        passed = (records / (own["records"] - 1).clip(1)).clip(max=1)
+        self._table["first_seen"][groups] += ((own["last_seen"] - own["first_seen"]) * passed).astype(np.int64)
+        self._table["records"][groups] = left = (own["records"] - records).clip(0)
+        self._table["first_seen"][groups[left == 0]] = 0
 
     def restore_moments(self, groups: Ints, seen: Ints) -> None:
         """`seen` [3, groups] is the fields of `SEEN`."""

@@ -27,7 +27,9 @@ def keep_within_limits(state: State, touched: Ints, outcome: Outcome) -> None:
     live = state.live()
     if (wanted := _oldest_rows(state, live)).any():
         can_condense = state.spec.window is None or state.stand_ins.condenser.can_slice
-        (_condense if can_condense else _evict)(state, live[wanted > 0], wanted[wanted > 0], outcome)
+        (_condense if can_condense else _evict)(
+            state, *_in_whole_records(state, live[wanted > 0], wanted[wanted > 0]), outcome
+        )
     stand_in_rows = state.condensed.totals["stand_in_rows"][live]
     budgets = (
         (state.store.count[live], limits.kept_rows),
@@ -48,7 +50,7 @@ def keep_within_limits(state: State, touched: Ints, outcome: Outcome) -> None:
 
 
 def _oldest_rows(state: State, groups: Ints) -> Ints:
-    """How many rows each group should give up, taking a group's rows to have come at an even pace."""
+    """How many rows each group should give up, taking a group's records to have come at an even pace."""
     limits, count, table = state.spec.limits, state.store.count[groups], state.groups.table[groups]
     wanted: Ints = np.where(count > limits.group_rows, count - int(ROOM_FRACTION * limits.group_rows), 0)
     if count.sum() - wanted.sum() <= limits.kept_rows:
@@ -57,10 +59,12 @@ def _oldest_rows(state: State, groups: Ints) -> Ints:
     growing = (table["records"] >= SHORTEST_GROWING_GROUP) & (span > count)  # its records came among others'
     long = np.flatnonzero((count >= SHORTEST_CONDENSED_GROUP) | growing | (state.condensed.totals["rows"][groups] > 0))
     excess = count.sum() - wanted.sum() + wanted[long].sum() - ROOM_FRACTION * limits.kept_rows
-    first, span, count, least = table["first_seen"][long], span[long] + 1, count[long], wanted[long]
+    first, span, count, least = table["first_seen"][long], span[long].clip(1), count[long], wanted[long]
+    records = table["records"][long].clip(1, count.clip(1))
 
     def older_than(moment: int) -> Ints:
-        older: Ints = np.maximum(least, ((moment - first) / span).clip(0, 1) * count).astype(np.int64)
+        passed = ((moment - first) * (records - 1) // span + (moment >= first)).clip(0, records)
+        older: Ints = np.maximum(least, count * passed // records)
         return older
 
     low, high = 0, int(table["last_seen"].max()) + 1
@@ -71,26 +75,32 @@ def _oldest_rows(state: State, groups: Ints) -> Ints:
     return wanted
 
 
-def _evict(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None:
+def _in_whole_records(state: State, groups: Ints, wanted: Ints) -> tuple[Ints, Ints]:
+    """Round down, and then up for as many as make the same total. Returns those that give up any, and how many."""
+    count, above = state.store.whole_records(groups, wanted)
+    count = np.where(state.store.count[groups] - count > state.spec.limits.group_rows, above, count)
+    order = ((above - wanted) / np.maximum(above - count, 1)).argsort(kind="stable")
+    gains = (above - count)[order]
+    raised = order[gains.cumsum() - gains < wanted.sum() - count.sum()]
+    count[raised] = above[raised]
+    return groups[count > 0], count[count > 0]
+
+
+def _evict(state: State, groups: Ints, count: Ints, outcome: Outcome) -> None:
     """A series cannot be condensed in slices, so under a window its oldest records leave early."""
     state.edit(groups)
-    drop_first(state, groups, count := state.store.whole_records(groups, least), outcome)
+    drop_first(state, groups, count, outcome)
     state.posteriors.shares.count("evicted_rows", state.groups.table["share"][groups], count)
     state.commit()
 
 
-def _condense(state: State, groups: Ints, least: Ints, outcome: Outcome) -> None:
+def _condense(state: State, groups: Ints, count: Ints, outcome: Outcome) -> None:
     """Fold each group's first rows, as whole records, into its pieces."""
     store, condensed, table, window = state.store, state.condensed, state.groups.table, state.spec.window
     if state.stand_ins.condenser.needs_estimate:
         state.revisits.run(FREEZING_ERROR)
-    count, situation = (
-        store.whole_records(groups, least),
-        state.situation(groups, state.stand_ins.condenser.needs_estimate),
-    )
+    situation = state.situation(groups, state.stand_ins.condenser.needs_estimate)
     state.edit(groups)
-    span = table["last_seen"][groups] - table["first_seen"][groups]
-    table["first_seen"][groups] += (span * (count / store.count[groups])).astype(np.int64)
     rows, record_groups, record_ids = drop_first(state, groups, count, outcome)
 
     times = np.zeros(len(rows.rows)) if store.order is None else rows.rows[:, store.order]

@@ -143,17 +143,17 @@ class RowStore:
         self._runs.drop_first(groups, count)
         return Contents(groups, count, rows, ids), closes
 
-    def whole_records(self, groups: Ints, least: Ints) -> Ints:
-        """The fewest first rows of each group, from `least` up, that leave no record in two parts."""
+    def whole_records(self, groups: Ints, wanted: Ints) -> tuple[Ints, Ints]:
+        """The counts of each group's first rows, next below and from `wanted` up, that leave no record in two parts."""
         count = self.count[groups]
         ids, clean = self._runs.read(self._runs.start[groups], count, slice(1, 3))
         if self.order is not None and not clean.all():
             opens = np.zeros(len(ids), bool)
             opens[np.unique(record_keys(np.repeat(groups, count), ids), return_index=True)[1]] = True
             clean = opens.cumsum() == clean.cumsum()
-        first, ends = count.cumsum() - count, np.flatnonzero(clean) + 1
-        whole: Ints = ends[ends.searchsorted(first + least)] - first
-        return whole
+        first, ends = count.cumsum() - count, np.append(0, np.flatnonzero(clean) + 1)
+        above = ends.searchsorted(first + wanted)
+        return ends[above - 1] - first, ends[above] - first
 
     def _closes(self, tail: Contents) -> Flags:
         """Which rows are the last of their record."""

@@ -14,7 +14,7 @@ from rvgal_kernels.series.integrator import SeriesIntegrator
 from rvgal_kernels.series.past import Past, flattened, quartic_for
 from rvgal_kernels.series.path import Sites
 from rvgal_kernels.series.sites import Fitted
-from rvgal_kernels.tuning import FOLD_STRIDE, SITE_LOOKAHEAD
+from rvgal_kernels.tuning import FOLD_STRIDE, LEAST_PART, SITE_LOOKAHEAD
 
 
 class Fold(Condenser):
@@ -37,15 +37,26 @@ class Fold(Condenser):
     def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         structure, quartic = self.structure, quartic_for(self.structure)
         both = self.combine(stand_ins, rows.followed_by(ahead))
-        theta, stencil = situation.theta[rows.owner], quartic.stencil[:, :, 0].T.cpu()
-        points = theta[:, None] + torch.nn.functional.pad(stencil, (structure.size - len(quartic.powers), 0))
+        theta, posterior, size = situation.theta[rows.owner], situation.groups.owner[rows.owner], len(quartic.powers)
+        # A variance that is this part of the whole gives each row an information of (power x part)^2 / 2.
+        information = situation.posteriors.precision.diagonal(0, -2, -1)[:, -size:] / situation.rows[:, None].clamp_min(
+            1
+        )
+        part = ((2 * information[posterior].T).sqrt().to(structure.device) / quartic.powers[:, 0].abs()).clamp(
+            LEAST_PART, 1
+        )
+        points = theta[:, None] + torch.nn.functional.pad(
+            quartic.stencil(part).permute(2, 1, 0).cpu(), (structure.size - size, 0)
+        )
         found = theta.new_empty(len(rows), self.width)
         for index, _, integrator in integrators_at(structure, both, points, rules_at(structure, (situation.fineness,))):
             assert isinstance(integrator, SeriesIntegrator)
-            found[index] = torch.cat(self._fold(integrator, rows.count[index].to(structure.device))).T.cpu()
+            found[index] = torch.cat(
+                self._fold(integrator, rows.count[index].to(structure.device), part[:, index])
+            ).T.cpu()
         return replace(rows, rows=found, start=torch.arange(len(rows)), count=torch.ones_like(rows.count))
 
-    def _fold(self, integrator: SeriesIntegrator, count: Tensor) -> Past:
+    def _fold(self, integrator: SeriesIntegrator, count: Tensor, part: Tensor) -> Past:
         structure, columns, old = self.structure, integrator.rows.columns, integrator.past
         assert old is not None and structure.series is not None
         step = torch.arange(columns.shape[1], device=count.device)[:, None]
@@ -84,6 +95,7 @@ class Fold(Condenser):
             torch.where(count > 0, time, old.time),
             centre,
             h,
+            part,
             h + earlier * gap,
             scatter,
             coefficients.flatten(0, 1),
@@ -98,11 +110,11 @@ class Fold(Condenser):
         root = situation.posteriors.root[posterior, -size:, -size:].permute(1, 2, 0).to(device)
         h = situation.theta[stand_ins.owner, -size:].T.to(device)
         away = torch.copysign((h - past.origin).square().add(past.scatter).sqrt(), h - past.origin)[:, None]
-        offsets = torch.cat([away + root, away - root], 1)
+        u, slope = quartic.coordinates(torch.cat([away + root, away - root], 1), past.part)
         numbers = past.by_monomial(structure).permute(2, 1, 0)
         highest = (numbers[-1] - numbers[-2] / 2) * quartic.is_highest[:, None]
-        reach = torch.nn.functional.pad(offsets.abs(), (0, 0, 0, 0, 1, 0))[quartic.variables].amax(0)
-        slopes = quartic.gradient(offsets, highest[:, None] * reach)
+        reach = torch.nn.functional.pad(u.abs(), (0, 0, 0, 0, 1, 0))[quartic.variables].amax(0)
+        slopes = quartic.gradient(u, highest[:, None] * reach) * slope
         moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
         errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
         return errors.nan_to_num(torch.inf, torch.inf)

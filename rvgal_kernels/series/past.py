@@ -1,8 +1,12 @@
 """A series' folded rows: a Gaussian factor on the group's coefficients and the process at the cut.
 
 That is the filter's `Start`, for the columns [x | y - x'centre], where x is the constant and every predictor. It
-depends on the process's and the family's parameters h, and is held as a quartic in u = (exp(power (h - h0)) - 1) /
-power. That is nearly h - h0; but a variance that the data cannot tell from zero is then a quartic exactly.
+depends on the process's and the family's parameters h, and is held as a quartic in
+
+    u = log(1 + part (exp(power (h - h0)) - 1))
+
+That is the log of a total variance, or rate, of which this parameter made up `part` at h0. The likelihood is smooth
+in it even where the data cannot tell the parameter from zero, and where no polynomial in h itself would do.
 """
 
 from functools import cached_property, lru_cache
@@ -14,7 +18,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.series.kalman import Start
-from rvgal_kernels.tuning import QUARTIC_REACH, STENCIL_STEP
+from rvgal_kernels.tuning import FURTHEST_QUARTIC, QUARTIC_REACH, STENCIL_STEP
 
 
 class Quartic:
@@ -28,40 +32,50 @@ class Quartic:
         factors = [(a and a + size, b and b + size, c, d) for a, b, c, d in monomials]
         self.factors = torch.tensor(factors, device=device).T
         self.powers = torch.tensor(powers, dtype=torch.float64, device=device)[:, None, None]
-        nodes = [[(0, 1, -1, 2, -2)[each.count(variable)] for each in monomials] for variable in range(1, size + 1)]
-        self.stencil = STENCIL_STEP * torch.tensor(nodes, dtype=torch.float64, device=device)[..., None]
+        nodes = [[each.count(variable) for each in monomials] for variable in range(1, size + 1)]
+        self._nodes = STENCIL_STEP * torch.tensor(nodes, dtype=torch.float64, device=device)[..., None]
+
+    def stencil(self, part: Tensor) -> Tensor:
+        """[D, T, G]: the h - h0 at which to take values, for `part` [D, G]. The first is zero."""
+        return (self._nodes.expm1() / part[:, None]).log1p() / self.powers
 
     @cached_property
     def fit(self) -> Tensor:
-        """[T, T]: from values on the `stencil` [D, T, 1] to coefficients."""
-        inverse: Tensor = torch.linalg.inv(self.values(self.stencil)[..., 0].T)
+        """[T, T]: from values on the stencil to coefficients."""
+        inverse: Tensor = torch.linalg.inv(self.values(self._nodes)[..., 0].T)
         return inverse
 
-    def _parts(self, offset: Tensor) -> tuple[Tensor, Tensor]:
-        """The factors [1 + 2D, C, G], and by how much the last D have levelled off."""
-        u = (self.powers * offset).clamp_max(50).expm1() / self.powers
+    def coordinates(self, offset: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
+        """u at h - h0 [D, C, G], and its slope."""
+        change = part[:, None] * (self.powers * offset).clamp(-50, 50).expm1()
+        u = change.log1p()
+        within = u.clamp(-FURTHEST_QUARTIC, FURTHEST_QUARTIC)
+        return within, torch.where(u == within, self.powers * (change + part[:, None]) / (change + 1), 0)
+
+    def _factors(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """[1 + 2D, C, G], and by how much the last D have levelled off."""
         levelling = (u / QUARTIC_REACH).square().square().add_(1).rsqrt_().sqrt_()
         return torch.cat([torch.ones_like(u[:1]), u, u * levelling]), levelling
 
-    def values(self, offset: Tensor) -> Tensor:
-        """h - h0 [D, C, G] -> [T, C, G]."""
-        return self._parts(offset)[0][self.factors].prod(0)
+    def values(self, u: Tensor) -> Tensor:
+        """[D, C, G] -> [T, C, G]."""
+        return self._factors(u)[0][self.factors].prod(0)
 
-    def gradient(self, offset: Tensor, coefficients: Tensor) -> Tensor:
-        """[D, C, G]: in h, of the monomials times `coefficients` [T, C, G]."""
-        parts, levelling = self._parts(offset)
-        (a, b, c, d), total = parts[self.factors], torch.zeros_like(parts)
+    def gradient(self, u: Tensor, coefficients: Tensor) -> Tensor:
+        """[D, C, G]: in u, of the monomials times `coefficients` [T, C, G]."""
+        factors, levelling = self._factors(u)
+        (a, b, c, d), total = factors[self.factors], torch.zeros_like(factors)
         early, late = a * b * coefficients, c * d * coefficients
         for index, others in zip(self.factors, (b * late, a * late, d * early, c * early), strict=True):
             total.index_add_(0, index, others)
         by_u, by_levelled = total[1:].chunk(2)
-        return (by_u + by_levelled * levelling**5) * (parts[1 : 1 + len(offset)] * self.powers + 1)
+        return by_u + by_levelled * levelling**5
 
 
 @lru_cache(maxsize=16)
 def quartic_for(structure: Structure) -> Quartic:
     own = (*structure.family.smooth_powers, *[1.0] * len(structure.family_logs))[: len(structure.family_logs)]
-    return Quartic(tuple(power / 4 for power in (2.0, -1.0, *own)), structure.device)
+    return Quartic((2.0, -1.0, *own), structure.device)
 
 
 class Past(NamedTuple):
@@ -71,6 +85,7 @@ class Past(NamedTuple):
     time: Tensor  # [1, G]: of the cut
     centre: Tensor  # [k, G]
     anchor: Tensor  # [D, G]: h0
+    part: Tensor  # [D, G]
     origin: Tensor  # [D, G]: the mean, over the rows, of the h0 at which each was folded
     scatter: Tensor  # [D, G]: and its variance
     coefficients: Tensor  # [T x E, G], for the E numbers of a `Start`
@@ -78,7 +93,7 @@ class Past(NamedTuple):
     @staticmethod
     def sizes(structure: Structure) -> list[int]:
         terms, quartic = 1 + len(structure.predictors), quartic_for(structure)
-        return [1, 1, terms, *[len(quartic.powers)] * 3, len(quartic.is_highest) * ((terms + 1) * (terms + 2) + 2)]
+        return [1, 1, terms, *[len(quartic.powers)] * 4, len(quartic.is_highest) * ((terms + 1) * (terms + 2) + 2)]
 
     @classmethod
     def of(cls, structure: Structure, rows: Tensor) -> "Past":
@@ -90,7 +105,8 @@ class Past(NamedTuple):
 
     def start(self, structure: Structure, h: Tensor) -> Start:
         """At h [D, C, G or 1]."""
-        values = quartic_for(structure).values(h - self.anchor[:, None]) * (self.rows > 0)
+        quartic = quartic_for(structure)
+        values = quartic.values(quartic.coordinates(h - self.anchor[:, None], self.part)[0])
         numbers = (values.permute(2, 1, 0) @ self.by_monomial(structure)).permute(2, 1, 0)
         size = len(self.centre) + 1
         mean, variance, products, constant = numbers.split([size, 1, size * size, 1])
@@ -99,7 +115,8 @@ class Past(NamedTuple):
     def gradient(self, structure: Structure, h: Tensor, slopes: Start) -> Tensor:
         """[D, C, G]: in h, of something with these `slopes` in the start's numbers."""
         by_monomial = (self.by_monomial(structure) @ flattened(slopes).permute(2, 0, 1)).permute(1, 2, 0)
-        return quartic_for(structure).gradient(h - self.anchor[:, None], by_monomial)
+        u, slope = quartic_for(structure).coordinates(h - self.anchor[:, None], self.part)
+        return quartic_for(structure).gradient(u, by_monomial) * slope
 
 
 def flattened(start: Start) -> Tensor:

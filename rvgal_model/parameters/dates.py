@@ -32,3 +32,13 @@ def date_effects(spec: ModelSpec, date_columns: Mapping[str, DateUnit]) -> dict[
             unit, step = date_columns[inner.name], design.coder.scaling[inner.name][1] if is_scaled else 1
             found[name] = PerUnit(inner.name, unit, DATE_UNIT_SECONDS[unit] / step, is_scaled)
     return found
+
+
+def duration_unit(seconds: float) -> tuple[str, float]:
+    """The largest unit of which this is at least two, and its length in seconds."""
+    units: dict[str, float] = {
+        "second": 1,
+        "minute": 60,
+        **{str(unit): each for unit, each in DATE_UNIT_SECONDS.items()},
+    }
+    return next(((f"{unit}s", each) for unit, each in reversed(units.items()) if seconds >= 2 * each), ("seconds", 1))

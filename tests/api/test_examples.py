@@ -23,11 +23,12 @@ def test_the_clinical_example_finds_the_drugs_effect():
     assert "Compared with placebo, drug goes with" in Path("trial.html").read_text(encoding="utf-8")
 
 
-def test_the_sensor_example_follows_the_jump_and_finds_the_pump():
+def test_the_sensor_example_counts_every_reading_and_finds_the_pump():
     names = runpy.run_path(ROOT / "examples" / "sensor.py")
-    assert 0.04 < names["heat"].lower < 0.06 < names["heat"].upper
+    summary = names["model"].summary()
+    assert (summary.groups, summary.observations, summary.to_dict()["condensed_rows"] > 24_000) == (40, 28_800, True)
+    assert names["load"].lower < 0.5 < names["load"].upper
     assert names["worst"]["group"] == "pump-13"
-    assert len(names["model"].summary().history) == 30
 
 
 def test_the_manuals_code_runs(kafka, monkeypatch):
