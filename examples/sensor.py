@@ -34,9 +34,7 @@ for day in range(30):
     model.update(readings(day) if day else first)  # past 4,000 rows, the oldest are condensed and still count
     if day % 10 == 9:
         load = (summary := model.summary())["load"]
-        print(
-            f"day {day}: {summary.observations:,} readings of {summary.groups} pumps, load {load.mean:.3f} ± {load.sd:.3f}"
-        )
+        print(f"day {day}: {summary.observations:,} readings, load {load.mean:.3f} ± {load.sd:.3f}")
 
 worst = max((effect for effect in model.effects() if effect["term"] == "level"), key=lambda effect: effect["mean"])
 print(f"{worst['group']} now runs {worst['mean']:.1f} ± {worst['sd']:.1f} above a typical pump")

@@ -217,7 +217,7 @@ class Model:
         from rvgal.report import write_report
 
         effects = self.effects(by=by) if self._spec.traits.keeps_rows else []
-        write_report(path, self.summary(by=by), effects, recent_series(self._live, self._index(by)))
+        write_report(path, self.summary(by=by), effects, recent_series(self._live, self._index(by), effects))
 
     def _index(self, by: object) -> int:
         index = self._live.posteriors.index

@@ -42,6 +42,7 @@ def forests(summary: Summary) -> list[Forest]:
     found = [
         *_on_like_scales("Fixed effects", of_kind("fixed")),
         *_on_like_scales("Standard deviations", of_kind("log_scale", "log_sigma")),
+        *_on_like_scales("Correlation in time", of_kind("log_timescale")),
         *_on_like_scales("Dispersion", of_kind("log_shape")),
     ]
     if correlations := of_kind("off_diagonal"):

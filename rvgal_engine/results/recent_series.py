@@ -18,15 +18,18 @@ class RecentSeries(NamedTuple):
     predictions: list[dict[str, Any]]  # at each of the times
 
 
-def recent_series(model: LiveModel, index: int, level: float = 0.9) -> list[RecentSeries]:
-    """Of the groups that reported last. The forecast holds other columns at their recent means."""
+def recent_series(
+    model: LiveModel, index: int, effects: list[dict[str, Any]], level: float = 0.9
+) -> list[RecentSeries]:
+    """Of the groups now furthest from their own levels. The forecast holds other columns at their recent means."""
     if not (process := model.spec.design.process):
         return []
     held = {label: group for label, group in held_groups(model, index).items() if model.store.count[group]}
-    last_seen, found = model.groups.table["last_seen"], []
+    away = {each["group"]: abs(each["mean"]) for each in effects if each["term"] == process.kind}
+    found = []
     kinds = [parameter.kind for parameter in model.spec.parameters]
     timescale = np.exp(min(marginal(model.posteriors, index)[0][kinds.index("log_timescale")], 100))
-    for label in sorted(sorted(held, key=lambda each: -last_seen[held[each]])[:GROUPS]):
+    for label in sorted(held, key=lambda each: -away[each])[:GROUPS]:
         group = np.array([held[label]])
         rows = model.store.read(group, (model.store.count[group] - READINGS).clip(0)).rows
         times, ahead = rows[:, process.column], np.tile(rows.mean(0), (STEPS_AHEAD, 1))
