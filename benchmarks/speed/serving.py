@@ -15,7 +15,7 @@ import pandas as pd
 
 import rvgal
 from benchmarks.speed import data, deployment
-from benchmarks.speed.measure import Failed, Row, Setup, alternate, require
+from benchmarks.speed.measure import Failed, Row, Setup, require
 from rvgal.broker import free_port
 from rvgal_model.spec import ModelSpec
 
@@ -56,23 +56,19 @@ class Served:
             time.sleep(0.02)
         raise Failed(f"the server did not catch up in {PATIENCE_SECONDS} s")
 
-    def cost(self) -> float:
-        """The median time of a request for one row, of groups in turn."""
-        self.connection.close()  # the server may have closed an idle one
-        times = []
-        for request in range(REQUESTS):
-            started = time.perf_counter()
-            answer = self.predict([self.rows[request % len(self.rows)]])
-            times.append(time.perf_counter() - started)
-            require(answer["predictions"][0]["known_group"], "the server does not know a kept group")
-        return statistics.median(times)
+    def cost(self, turn: int) -> float:
+        """The time of a request for one row, of each group in turn."""
+        started = time.perf_counter()
+        answer, seconds = self.predict([self.rows[turn % len(self.rows)]]), time.perf_counter() - started
+        require(answer["predictions"][0]["known_group"], "the server does not know a kept group")
+        return seconds
 
     def check(self) -> float:
         """Compare with the same prediction in Python. Returns what that one cost."""
         started = time.perf_counter()
         model = rvgal.Model.from_kafka(data.NAME, kafka=self.kafka, device="cpu")
         wanted, seconds = model.predict(self.rows), time.perf_counter() - started
-        self.connection.close()
+        self.connection.close()  # as the server has, if it was idle for long
         for row in self.rows:
             self.connection.request("GET", f"/v1/models/{data.NAME}/effects?group={row[self.unit]}")
             (ours,), (theirs,) = json.load(self.connection.getresponse())["effects"], model.effects(row[self.unit])
@@ -115,11 +111,13 @@ def _compare(setup: Setup, what: str, spec: ModelSpec, large: pd.DataFrame, smal
         big, little = Served(stack, setup, spec, large), Served(stack, setup, spec, small)
         little.check()
         from_kafka = big.check()
-        ours, theirs = alternate(setup.turns(9), big.cost, little.cost)
+        little.connection.close()
+        # Each request is paired with one to the other server, so that a busy moment costs both alike.
+        turns = [[(big.cost(at), little.cost(at)) for at in range(REQUESTS)] for _ in range(setup.turns(9))]
+        ours, theirs = ([statistics.median(pair[side] for pair in turn) for turn in turns] for side in (0, 1))
         work = f"Predict a row over HTTP, {len(large):,} kept rows in {what}"
         yield Row(work, f"the same with {len(small):,} rows", ours, theirs, at_most=SAME_COST)
         yield Row(work, "`Model.from_kafka`, then `predict`", ours, [from_kafka] * len(ours))
-        big.connection.close()
         slowest = max(big.delay() for _ in range(READINGS))
         work = f"From a reading's send to its prediction, the slowest of {READINGS}, {len(large):,} kept rows"
         yield Row(work, "the limit", [slowest], [FRESH_SECONDS], at_most=1)

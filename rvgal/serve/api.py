@@ -12,7 +12,6 @@ from fastapi.responses import HTMLResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
 
 from rvgal.cli.output import summaries_json, to_json
-from rvgal.report import render_report
 from rvgal.serve import bodies
 from rvgal.serve.errors import Refused, Unavailable, about, handle_errors
 from rvgal.serve.guard import Guard
@@ -121,16 +120,10 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
         with mirror.model(name) as model, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             seconds, found = staleness(), work(model)
-            summaries = [model.summary(by=by) for by in sorted(model.consulted)]
+            basis = model.basis()
         notes = [str(each.message) for each in caught if issubclass(each.category, DataWarning)]
-        body = {
-            "model": name,
-            "observations": sum(each.observations for each in summaries),
-            "settled": all(each.settled for each in summaries),
-            "stale_seconds": seconds,
-            "warnings": list(dict.fromkeys([*notes, *(text for each in summaries for text in each.warnings)])),
-        }
-        return respond(body | {what: found}, seconds)
+        basis["warnings"] = list(dict.fromkeys([*notes, *basis["warnings"]]))
+        return respond(basis | {"stale_seconds": seconds, what: found}, seconds)
 
     @router.get("", response_model=bodies.Models, dependencies=_taking())
     def models() -> Response:
@@ -179,6 +172,8 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
         """Predictions for rows, as from `Model.predict`. The rows are not added to the model."""
 
         def work(model: Replica) -> list[dict[str, Any]]:
+            for note in model.misspelt_columns(body.rows):
+                warnings.warn(note, DataWarning, stacklevel=1)
             with _blaming("rows"):
                 return model.predict(body.rows, level=body.level, options=EVERY_ROW)
 
@@ -191,12 +186,12 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
 
         def render() -> str:
             with mirror.model(name) as model, _blaming("by"):
-                count = model.kept_groups(by) if summary.spec.traits.keeps_rows else None
-                effects = [] if count is None else model.effects(by=by) if count <= MOST_GROUPS else None
-            return render_report(summary, effects)
+                draw = model.report_renderer(by, MOST_GROUPS)
+            return draw()
 
-        page = pages.get(summary, render)
-        headers = {"ETag": page.tag, STALE_HEADER: str(round(seconds + page.seconds_behind(summary), 2))}
+        state = summary.record["updated_at"], mirror.version_of(name)
+        page = pages.get((name, summary.by, summary.spec.fingerprint), state, render)
+        headers = {"ETag": page.tag, STALE_HEADER: str(round(seconds + page.seconds_behind(state), 2))}
         return Response(None, 304, headers) if if_none_match == page.tag else HTMLResponse(page.text, headers=headers)
 
     return router

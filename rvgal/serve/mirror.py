@@ -72,6 +72,10 @@ class Mirror:
     def state_of(self, name: str) -> str:
         return "ready" if name in self._ready else "failed" if name in self._failed else "loading"
 
+    def version_of(self, name: str) -> int | None:
+        replica = self._replicas.get(name)
+        return replica.version if replica else None
+
     @contextmanager
     def model(self, name: str) -> Iterator[Replica]:
         """The model holds still until the block ends."""

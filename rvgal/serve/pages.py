@@ -1,12 +1,10 @@
 """Drawn reports, shared by their viewers, since drawing one costs as much as many predictions."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from threading import Lock
 from typing import NamedTuple
 from uuid import uuid4
-
-from rvgal.summary import Summary
 
 MOST_PAGES = 32
 LEAST_REST_SECONDS, REST_RATIO = 1.0, 5  # so a page takes at most a sixth of the server's time
@@ -15,27 +13,26 @@ LEAST_REST_SECONDS, REST_RATIO = 1.0, 5  # so a page takes at most a sixth of th
 class Page(NamedTuple):
     text: bytes
     tag: str
-    updated_at: int  # of the posterior drawn
+    state: object  # of what was drawn
     drawn_at: float
     rests_until: float
 
-    def seconds_behind(self, summary: Summary) -> float:
-        return 0 if self.updated_at == summary.record["updated_at"] else time.monotonic() - self.drawn_at
+    def seconds_behind(self, state: object) -> float:
+        return 0 if self.state == state else time.monotonic() - self.drawn_at
 
 
 class Pages:
     def __init__(self) -> None:
-        self._pages: dict[tuple[str, str, str], Page] = {}
+        self._pages: dict[Hashable, Page] = {}
         self._lock = Lock()
 
-    def get(self, summary: Summary, render: Callable[[], str]) -> Page:
-        key, updated_at = (summary.model, summary.by, summary.spec.fingerprint), summary.record["updated_at"]
+    def get(self, key: Hashable, state: object, render: Callable[[], str]) -> Page:
         with self._lock:
             page, started = self._pages.get(key), time.monotonic()
-            if page is None or (page.updated_at != updated_at and started > page.rests_until):
+            if page is None or (page.state != state and started > page.rests_until):
                 text, ended = render().encode(errors="replace"), time.monotonic()
                 rest = max(LEAST_REST_SECONDS, REST_RATIO * (ended - started))
-                page = Page(text, f'"{uuid4().hex}"', updated_at, started, ended + rest)
+                page = Page(text, f'"{uuid4().hex}"', state, started, ended + rest)
             self._pages.pop(key, None)
             self._pages[key] = page
             if len(self._pages) > MOST_PAGES:

@@ -141,6 +141,13 @@ def test_a_bad_body_is_refused(clinic, content, kind, status):
     assert error_of(answer, status).field == "body"
 
 
+def test_a_misspelt_group_column_is_pointed_out(clinic):
+    answer = predict(clinic.client, [{"gg": "3", "x": 0, "arm": "drug", "comment": "none"}]).json()
+    assert [text for text in answer["warnings"] if "not use" in text] == [
+        "The model does not use 'gg'. Did you mean 'g'?"
+    ]
+
+
 def test_too_many_groups_are_refused_and_left_off_the_page(clinic, monkeypatch):
     monkeypatch.setattr(api, "MOST_GROUPS", 11)
     assert (

@@ -73,8 +73,11 @@ def test_a_model_is_rebuilt_breaks_and_is_retired(kafka):
     with served(kafka) as client:
         before = await_prediction(client, ROWS, 120)["predictions"]
 
-        # Another worker has rebuilt its partition, and the model file is yet to be published.
+        # Another worker has new rows, and the summary is yet to follow.
         key = ShareKey(0, "m", "")
+        write_state(kafka, topic, key.encode(), SHARE.encode(SHARE.decode(stored[key]) | {"digest": 1}))
+        wait_until(lambda: not predict(client, ROWS).json()["settled"], "it does not take the old summary's word")
+        # It has rebuilt its partition, and the model file is yet to be published.
         write_state(kafka, topic, key.encode(), SHARE.encode(SHARE.decode(stored[key]) | {"fingerprint": "another"}))
         wait_until(lambda: "rebuilding" in predict(client, ROWS).text, "it refuses half a posterior")
         write_state(kafka, topic, key.encode(), stored[key])
