@@ -25,11 +25,12 @@ model = rvgal.Model.from_formula(
     name="trial",
     levels={"arm": ["placebo", "drug"]},
     prior={"fixed": {"sd": 2.5}},
+    questions={"worthwhile": "exp(`arm[drug]`) < 0.8"},
 )
 for month, rows in enumerate(visits):
     model.update(rows, id=month)  # returning patients keep their own effect; sending an id again corrects it
-    ratio = np.exp(model.summary().sample(seed=0)["arm[drug]"])
-    print(f"month {month}: odds ratio {np.median(ratio):.2f}, P(below 0.8) = {np.mean(ratio < 0.8):.3f}")
+    ratio = model.summary().questions["worthwhile"]
+    print(f"month {month}: odds ratio {ratio.mean:.2f}, P(below 0.8) = {ratio.probability:.3f}")
 
 model.forget("P007")  # consent withdrawn
 print(model.summary())

@@ -30,6 +30,11 @@ def to_precision(value: float, sd: float) -> str:
     return f"{value:.{min(15, 2 + max(0, math.floor(math.log10(abs(value) / sd + 1))))}e}"
 
 
+def as_probability(value: float) -> str:
+    """A few thousand draws cannot tell a probability from 0 or 1 more finely than this."""
+    return "> 0.999" if value > 0.999 else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> Table:
     made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):

@@ -12,9 +12,10 @@ from rvgal_model.spec import ModelSpec, parse_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.records.checkpoints import SHARE, Share, read_stored
-from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, ShareKey
+from rvgal_schemas.records.keys import DetailsKey, HistoryKey, ModelKey, PosteriorKey, QuestionsKey, ShareKey
 from rvgal_schemas.records.latest import Latest
 from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, Point
+from rvgal_schemas.records.questions import QUESTIONS, add_paths
 
 
 class NotPublished(RvgalError):
@@ -108,4 +109,6 @@ class Published:
         if (key := HistoryKey(spec.name, by)) not in self.latest:
             return []
         history = read_stored(HISTORY, key, self.latest[key])
+        if (paths := QuestionsKey(spec.name, by)) in self.latest:
+            add_paths(history["points"], read_stored(QUESTIONS, paths, self.latest[paths]))
         return history["points"] if history["fingerprint"] == spec.fingerprint else []

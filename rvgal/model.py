@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, Self
@@ -14,16 +14,21 @@ from rvgal import saving
 from rvgal.batching import as_batch, group_names, join_chunks, withdrawal
 from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
+from rvgal.means import Grid, population_means
 from rvgal.summary import Summary
 from rvgal.tracing import in_steps
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
 from rvgal_engine.results import answers
+from rvgal_engine.results.population import back_transformed, response_inverse
+from rvgal_engine.results.questions import answer_all, answer_draws, mark
 from rvgal_engine.results.recent_series import recent_series
+from rvgal_engine.results.spreads import kept_spreads
 from rvgal_engine.results.summary import extend_history, summarise
 from rvgal_engine.rows.batch import Batch, group_name, split_name
 from rvgal_engine.snapshot.shares import fold_shares
+from rvgal_model.design.spreads import Spread, add_spreads, decoders
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.spec import ModelSpec, load_model
 from rvgal_schemas.kafka.client import KafkaSettings
@@ -48,6 +53,8 @@ class Model:
         self._live = LiveModel(self._spec, require_device(device))
         self._histories: dict[str, list[Point]] = {}
         self._notes = Notes()
+        kept = decoders(self._spec.design) if self._spec.traits.keeps_rows else {}
+        self._not_kept = [name for name in self._spec.design.predictor_columns if name not in kept]
         if not self._spec.by:
             self._live.shares_for(["-"], np.zeros(1, np.int64))  # before any rows, the posterior is the prior
 
@@ -189,13 +196,18 @@ class Model:
         found = answers.group_effects(self._live, index, places[places >= 0])
         return self._with_outcome(each for each in found if each["factor"] not in crossed or each["group"] in wanted)
 
-    def predict(self, data: Any, *, level: float = 0.9, options: ReadOptions = DEFAULT_OPTIONS) -> list[dict[str, Any]]:
+    def predict(
+        self, data: Any, *, level: float = 0.9, back_transform: bool = False, options: ReadOptions = DEFAULT_OPTIONS
+    ) -> list[dict[str, Any]]:
         """For each row: `mean` with `mean_lower` and `mean_upper`, and `lower` and `upper` for a new response.
 
         `row` counts the input's rows from 0. A group that is unknown, frozen or not given is treated as new.
+        For a response such as log(y), `scale` says so, and `back_transform` gives the figures for y.
         """
         if not 0 < level < 1:
             raise RvgalError(f"The level must lie between 0 and 1, such as 0.9, not {level}.")
+        if back_transform:
+            response_inverse(self._spec)  # refuses before the work
         found, is_file = [], False
         for chunk in self._read(data, options, Notes(), response=False):
             is_file = chunk.table.is_file
@@ -205,6 +217,12 @@ class Model:
             for by, rows in members.items():
                 own = [names[row] for row in rows]
                 results = answers.predict(self._live, self._index(by), own, chunk.coded.matrix[rows], level)
+                if scale := self._spec.transformed_response:
+                    results = (
+                        self._back_transformed(results, by, level)
+                        if back_transform
+                        else [each | {"scale": scale} for each in results]
+                    )
                 for row, name, result in zip(chunk.positions[rows].tolist(), own, results, strict=True):
                     found.append({"row": row, "group": split_name(name)[1], **result})
         named = list(dict.fromkeys(result["group"] for result in found if result["group"]))
@@ -212,16 +230,40 @@ class Model:
             self._warn_of_strangers(named)
         return self._with_outcome(sorted(found, key=lambda result: result["row"]))
 
+    def means(
+        self,
+        vary: str | Sequence[str] = (),
+        *,
+        at: Mapping[str, Any] | None = None,
+        back_transform: bool = False,
+        by: str | int = "",
+    ) -> dict[str, Any]:
+        """Expected responses over the population of groups, under `means`, and their comparisons, under `contrasts`.
+
+        The values of the predictors in `vary` are compared. `at` fixes predictors, each at one value or several. Other
+        numbers are held at their means, and other categories are averaged with equal weights.
+        """
+        grid = Grid(self.summary(by=by), self._spreads(by))
+        return population_means(grid, [vary] if isinstance(vary, str) else vary, at or {}, back_transform)
+
     def report(self, path: Path, *, by: str | int = "") -> None:
         """Write one self-contained HTML page."""
         from rvgal.report import write_report
 
         effects = self.effects(by=by) if self._spec.traits.keeps_rows else []
-        write_report(path, self.summary(by=by), effects, recent_series(self._live, self._index(by), effects))
+        series = recent_series(self._live, self._index(by), effects)
+        write_report(path, self.summary(by=by), effects, series, self._spreads(by))
 
     def _index(self, by: object) -> int:
         index = self._live.posteriors.index
         return index[choose_by(self._spec.name, by, index)]
+
+    def _spreads(self, by: object) -> dict[str, Spread]:
+        return self._notes.spreads | kept_spreads(self._live, self._index(by))
+
+    def _back_transformed(self, results: list[dict[str, Any]], by: str, level: float) -> list[dict[str, Any]]:
+        draws, (column,) = answer_draws(self._spec, self.summary(by=by).record), self._spec.design.response_columns
+        return [each | {"scale": column} for each in back_transformed(self._spec, draws, results, level)]
 
     def _with_outcome(self, rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
         outcome = self._spec.modelled
@@ -239,8 +281,10 @@ class Model:
             )
 
     def _read(self, data: Any, options: ReadOptions, notes: Notes, response: bool = True) -> Iterator[Chunk]:
-        chunks = read_rows(data, self._spec, options, response=response, notes=notes)
-        yield from (chunk for chunk in chunks if chunk.columns.count)
+        for chunk in read_rows(data, self._spec, options, response=response, notes=notes):
+            if chunk.columns.count:
+                add_spreads(notes.spreads, {name: Spread.of(chunk.columns.numbers[name]) for name in self._not_kept})
+                yield chunk
         if notes.dropped:
             warnings.warn(describe_dropped(notes.dropped), DataWarning, stacklevel=3)
 
@@ -277,5 +321,7 @@ class Model:
         for index in posteriors.changed:
             by = posteriors.by_values[index]
             # A full window's count stands still while its posterior moves, so every update is a point.
-            extend_history(self._histories.setdefault(by, []), posteriors, index, always=self._spec.window is not None)
+            points = self._histories.setdefault(by, [])
+            if extend_history(points, posteriors, index, always=self._spec.window is not None) and self._spec.questions:
+                mark(points[-1], answer_all(self._spec, summarise(self._live, index), self._spec.questions))
         posteriors.changed.clear()

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from rich.console import Group
+from rich.console import Group, RenderableType
 
-from rvgal.display import as_text, counted, plain, table, to_precision
+from rvgal.display import as_probability, as_text, counted, plain, table, to_precision
 from rvgal_engine.results.draws import natural_draws
+from rvgal_engine.results.questions import answer_all
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.parameters.dates import PerUnit, date_effects, duration_unit
+from rvgal_model.questions import named, parse_questions
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.keys import posterior_name
 from rvgal_schemas.records.outputs import Point, Posterior
@@ -31,6 +34,27 @@ class Parameter(NamedTuple):
     upper: float
 
 
+class Answer(NamedTuple):
+    """The figures describe a question's left side. `probability` is None unless it is a comparison."""
+
+    name: str
+    expression: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    probability: float | None
+
+    @property
+    def in_short(self) -> str:
+        return to_precision(self.mean, self.sd) if self.probability is None else as_probability(self.probability)
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {"mean": self.mean, "sd": self.sd, "q2.5": self.lower, "q97.5": self.upper}
+        probability = {} if self.probability is None else {"probability": self.probability}
+        return {"name": self.name, **figures, **probability, "expression": self.expression}
+
+
 class Summary(Mapping[str, Parameter]):
     """From `Model.summary` or `read_posterior`. Print it, or index it by a parameter's name."""
 
@@ -41,6 +65,7 @@ class Summary(Mapping[str, Parameter]):
         if reading:
             record = record.copy()
             record["diagnostics"] = [*reading.diagnostics(), *record["diagnostics"]]
+        self._asked = spec.questions
         self.dropped = dict(reading.dropped) if reading else {}
         self.date_columns = (reading.date_columns if reading else {}) | spec.settings.read.date_columns
         self.spec, self.record, self.history = spec, record, list(history)
@@ -77,6 +102,7 @@ class Summary(Mapping[str, Parameter]):
         return Group(
             plain(f"{posterior_name(self.model, self.by)}: {counts}", "bold"),
             *([plain(f"Models the probability that {self.spec.modelled}.")] if self.spec.modelled else []),
+            *self._question_view(),
             table(("parameter", "mean", "sd", "2.5%", "97.5%"), rows),
             *(plain(sentence, "dim") for sentence in self.about_dates()),
             *findings,
@@ -85,6 +111,43 @@ class Summary(Mapping[str, Parameter]):
     @property
     def state(self) -> str:
         return "settled" if self.settled else "not settled" if self.spec.traits.keeps_rows else "one pass"
+
+    @cached_property
+    def questions(self) -> dict[str, Answer]:
+        """The answers to the model file's [questions], by name."""
+        return {each["name"]: Answer(**each) for each in answer_all(self.spec, self.record, self._asked)}
+
+    def ask(self, expression: str) -> Answer:
+        """Answer one question, such as "`arm[drug]` + 12 * `arm[drug]:week` < 0"."""
+        (found,) = answer_all(self.spec, self.record, parse_questions(named([expression]), list(self)))
+        return Answer(**found)
+
+    def asking(self, questions: Mapping[str, str]) -> "Summary":
+        """A copy that also has these questions, by name."""
+        other = copy(self)
+        vars(other).pop("questions", None)
+        other._asked = parse_questions({each.name: each.expression for each in self._asked} | {**questions}, list(self))
+        return other
+
+    def _question_view(self) -> list[RenderableType]:
+        answers = self.questions.values()
+        rows = [
+            (
+                each.name,
+                *(to_precision(value, each.sd) for value in (each.mean, each.sd, each.lower, each.upper)),
+                "" if each.probability is None else as_probability(each.probability),
+            )
+            for each in answers
+        ]
+        undefined = [
+            plain(
+                f"Warning: {each.name} is undefined for some draws, as when a logarithm's argument is negative.",
+                "yellow",
+            )
+            for each in answers
+            if math.isnan(each.mean)
+        ]
+        return [table(("question", "mean", "sd", "2.5%", "97.5%", "probability"), rows), *undefined, ""] if rows else []
 
     def shown(self, parameter: Parameter) -> Parameter:
         """As people see it: a date's effect is per day, or the like, where the JSON's is per second."""
@@ -135,6 +198,7 @@ class Summary(Mapping[str, Parameter]):
             "digest": record["digest"],
             "settled": self.settled,
             "parameters": [dict(zip(("name", "mean", "sd", "q2.5", "q97.5"), p, strict=True)) for p in self.parameters],
+            **({"questions": [each.to_dict() for each in self.questions.values()]} if self._asked else {}),
             "diagnostics": [dict(found) for found in record["diagnostics"]],
         }
 

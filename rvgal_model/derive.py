@@ -79,6 +79,9 @@ def derive_model(formula: str, family: str, sample: Columns, **settings: Any) ->
     refuse_reversed(formula, sample)
     given["levels"] = _levels(roles, family, sample, given.get("levels", {}))
     given["levels"] |= {name: _ranks(name, sample.labels[name]) for name in ranked if name not in given["levels"]}
+    for node in parsed.variables:
+        if "reference" in node.options and node.columns[0] not in (settings.get("levels") or {}):
+            given["levels"][node.columns[0]].sort(key=node.options["reference"].__ne__)
     given["scaling"] = _scaling(parsed, sample, given.get("scaling", {}))
     if curves := _curves(parsed, sample, given["scaling"], given.get("curves", {})):
         given["curves"] = curves

@@ -161,6 +161,7 @@ class Settings(_Table):
     publish_effects: bool = False
     input: Input | None = None
     read: Read = Field(default_factory=lambda: Read.model_validate({}))
+    questions: dict[str, str] = {}
     levels: dict[str, list[_Name]] = {}
     scaling: dict[str, Constants] = {}
     curves: dict[str, Curve] = {}

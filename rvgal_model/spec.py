@@ -27,6 +27,7 @@ from rvgal_model.input_settings import Input
 from rvgal_model.methods import METHODS, MethodSpec
 from rvgal_model.parameters.names import ParameterSpec, list_parameters
 from rvgal_model.priors.stated import StatedPrior, state_prior
+from rvgal_model.questions import Question, parse_questions
 from rvgal_model.settings import Limits, Paper, Settings, read_settings, window_length
 
 MAX_FILE_BYTES = 1_000_000
@@ -57,6 +58,7 @@ class ModelSpec:
     prior_mean: Floats = field(repr=False)  # [d], read-only
     prior_covariance: Floats = field(repr=False)  # [d, d], read-only
     settings: Settings = field(repr=False)
+    questions: tuple[Question, ...] = field(repr=False)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ModelSpec) and self._identity() == other._identity()
@@ -65,7 +67,7 @@ class ModelSpec:
         return hash(self.fingerprint)
 
     def _identity(self) -> tuple[object, ...]:
-        beyond_fingerprint = {"name", "row_id", "publish_effects", "limits", "input", "read"}
+        beyond_fingerprint = {"name", "row_id", "publish_effects", "limits", "input", "read", "questions"}
         return self.fingerprint, self.settings.model_dump(include=beyond_fingerprint)
 
     @property
@@ -79,6 +81,12 @@ class ModelSpec:
             return None
         response = self.design.coder.recipes[0]
         return " = ".join(response.indicators[0]) if response.indicators else f"{response.name} = 1 (yes, TRUE)"
+
+    @property
+    def transformed_response(self) -> str | None:
+        """Such as log(y): the scale that estimates and predictions are then on."""
+        response = self.design.coder.recipes[0]
+        return None if response.is_plain or self.modelled or not response.numbers else response.name
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -209,6 +217,7 @@ def _assemble(settings: Settings) -> ModelSpec:
         prior_mean=mean,
         prior_covariance=covariance,
         settings=settings,
+        questions=parse_questions(settings.questions, [parameter.natural for parameter in parameters]),
     )
 
 

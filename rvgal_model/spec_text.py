@@ -44,7 +44,7 @@ _PAPER = {
 
 
 def commented_toml(spec: ModelSpec) -> str:
-    sections = [_model(spec), *_stream(spec), *_sources(spec), *_constants(spec), *_prior(spec)]
+    sections = [_model(spec), *_stream(spec), _questions(spec), *_sources(spec), *_constants(spec), *_prior(spec)]
     if spec.method == "paper" or spec.paper.model_fields_set:
         sections.append(["[paper]", *(_line(key, getattr(spec.paper, key), why) for key, why in _PAPER.items())])
     limits = [_line(key, getattr(spec.limits, key), why) for key, why in _LIMITS.items()]
@@ -83,6 +83,12 @@ def _stream(spec: ModelSpec) -> list[list[str]]:
         lines += [f"# {why}", f"# {_line(key, example)}" if value is None else _line(key, value)]
     why = "# Publish each updated group's effect, and how surprising its new rows were."
     return [[*lines, why, _line("publish_effects", spec.publish_effects)]]
+
+
+def _questions(spec: ModelSpec) -> list[str]:
+    why = "What to watch: arithmetic on parameters, with an optional comparison. Changes need no rebuild."
+    example = _line("above_zero", f"`{spec.parameters[max(len(spec.design.fixed) - 1, 0)].natural}` > 0")
+    return next(iter(_table("questions", why, spec.settings.questions)), [f"# {why}", "# [questions]", f"# {example}"])
 
 
 def _sources(spec: ModelSpec) -> list[list[str]]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from rvgal_model.design.spreads import Spread, add_spreads
 from rvgal_model.settings import DateUnit
 from rvgal_schemas.records.outputs import Diagnostic
 from rvgal_tables.options import DataWarning
@@ -22,6 +23,7 @@ class Notes:
     rows: int = 0  # dropped ones included
     dropped: Counter[str] = field(default_factory=Counter)
     date_columns: dict[str, DateUnit] = field(default_factory=dict)
+    spreads: dict[str, Spread] = field(default_factory=dict)  # of predictors that coded rows do not determine
     silent: bool = False
 
     def record(self, code: str, subject: str, message: str, *, warning: bool = False) -> None:
@@ -43,6 +45,7 @@ class Notes:
         self.rows += later.rows
         self.dropped.update(later.dropped)
         self.date_columns = later.date_columns | self.date_columns
+        add_spreads(self.spreads, later.spreads)
         if later.found:
             ranked = sorted((self.found | later.found).items(), key=lambda pair: pair[1]["warning"])
             self.found = dict(ranked[-MOST_NOTES:])
@@ -56,12 +59,13 @@ class Notes:
         return found
 
     def to_dict(self) -> dict[str, Any]:
-        return {"found": self.found, "rows": self.rows, "dropped": self.dropped, "date_columns": self.date_columns}
+        return {key: getattr(self, key) for key in ("found", "rows", "dropped", "date_columns", "spreads")}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         found, dropped, dates = (dict(stored.get(key, {})) for key in ("found", "dropped", "date_columns"))
-        return cls(found, stored.get("rows", 0), Counter(dropped), dates)
+        spreads = {name: Spread(*each) for name, each in stored.get("spreads", {}).items()}
+        return cls(found, stored.get("rows", 0), Counter(dropped), dates, spreads)
 
 
 def describe_dropped(dropped: Mapping[str, int]) -> str:

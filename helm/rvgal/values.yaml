@@ -100,6 +100,8 @@ metrics:
     enabled: false
     labels: {}
     disabledAlerts: []
+    # RvgalQuestion fires when a question whose name matches passes the threshold, in a settled posterior.
+    questions: {threshold: 0.99, minGroups: 20, names: ".+"}
   # For Grafana's sidecar. One copy serves every release.
   dashboard:
     enabled: false

@@ -8,7 +8,7 @@ import click
 from rvgal_model.errors import RvgalError
 
 COMMANDS = (
-    *("demo", "init", "fit", "effects", "predict", "report"),
+    *("demo", "init", "fit", "means", "effects", "predict", "report"),
     *("broker", "topics", "produce", "forget", "worker", "show", "serve", "rejected"),
 )
 

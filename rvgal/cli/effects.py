@@ -24,4 +24,4 @@ def command(source: str, groups: tuple[str, ...], by: str, emit: Emit, device: s
 
     NAME_OR_FILE is a running model, or a file that `fit --save` wrote.
     """
-    emit(open_model(source, kafka, device).effects(*groups, by=by), 3)
+    emit(open_model(source, kafka, device).effects(*groups, by=by), text_columns=3)

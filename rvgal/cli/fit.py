@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rvgal.cli.file_options import data_argument, file_options
-from rvgal.cli.model_options import device_option, json_option, method_options, prior_option
+from rvgal.cli.model_options import ask_option, device_option, json_option, method_options, prior_option
 from rvgal.cli.output import check_destination, print_summaries
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @click.option("--link", help="With --formula: logit, probit or cloglog.")
 @click.option("--save", metavar="FILE", help="Also save the fit, for `effects`, `predict` and `report`.")
 @click.option("--report", metavar="FILE", help="Also write an HTML report.")
+@ask_option
 @json_option
 @prior_option
 @method_options
@@ -35,6 +36,7 @@ def command(
     link: str | None,
     save: str | None,
     report: str | None,
+    ask: tuple[str, ...],
     as_json: bool,
     as_prior: bool,
     override: "Callable[[ModelSpec], ModelSpec]",
@@ -52,12 +54,14 @@ def command(
         raise click.UsageError("--as-prior prints a model file. Leave out --json.")
     check_destination(save, *data, model_file)
     check_destination(report, *data, model_file, save)
+    from rvgal_model.questions import named
     from rvgal_model.spec import load_model
     from rvgal_tables import model_from_data, rereadable
 
     with rereadable(data) as source:
         spec = model_from_data(source, formula, family, reading, link=link) if formula and family else None
         spec = override(spec or load_model(model_file or ""))
+        spec = spec.replace(questions=spec.settings.questions | named(ask)) if ask else spec
         if report and spec.by:
             raise click.UsageError("This model has many posteriors. Use --save, then `rvgal report FILE --by VALUE`.")
         if as_prior and spec.by:

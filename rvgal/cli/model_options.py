@@ -26,6 +26,15 @@ method_option = click.option(
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 prior_option = click.option("--as-prior", is_flag=True, help="Print the model file with this posterior as its prior.")
+ask_option = click.option(
+    "--ask",
+    multiple=True,
+    metavar="[NAME=]EXPRESSION",
+    help="Also answer this, as in 'arm[drug] + 12 * arm[drug]:week < 0'. May be repeated.",
+)
+back_transform_option = click.option(
+    "--back-transform", is_flag=True, help="For a response such as log(y), answer on the scale of y."
+)
 by_option = click.option("--by", default="", metavar="VALUE", help="Which posterior, if the model has many.")
 
 _FILE_ENDINGS = (".rvgal", ".toml", ".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import click
 
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
     from rvgal import Summary
 
-Emit = Callable[[Sequence[dict[str, Any]], int], None]
+
+class Emit(Protocol):
+    def __call__(self, rows: Sequence[dict[str, Any]], text_columns: int, caption: str = "") -> None: ...
 
 
 def to_json(value: Any) -> str:
@@ -39,11 +41,14 @@ def summaries_view(summaries: "Sequence[Summary]", single: bool) -> "RenderableT
         return summaries[0]
     if not summaries:
         return plain("No posteriors yet. One appears once `rvgal worker` has read some rows.")
+    # One model's posteriors have the same questions, so each question gets a column.
+    questions = list(summaries[0].questions) if len({each.model for each in summaries}) == 1 else []
     rows = [
-        (each.model, each.by, each.state, f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings)))
+        [each.model, each.by, each.state, f"{each.groups:,}", f"{each.observations:,}", str(len(each.warnings))]
+        + [each.questions[name].in_short for name in questions]
         for each in summaries
     ]
-    return table(("model", "by", "state", "groups", "observations", "warnings"), rows, text_columns=3)
+    return table(("model", "by", "state", "groups", "observations", "warnings", *questions), rows, text_columns=3)
 
 
 def print_summaries(summaries: "Sequence[Summary]", single: bool, as_json: bool) -> None:
@@ -62,7 +67,7 @@ def _cell(value: object) -> str:
 
 
 def output_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --json, --csv and --output, and pass `emit`, which takes the rows and how many columns are text."""
+    """Add --json, --csv and --output, and pass `emit`, which prints or writes rows as they say."""
 
     @wraps(function)
     def with_emit(*args: Any, as_json: bool, as_csv: bool, output: str | None, **kwargs: Any) -> Any:
@@ -72,7 +77,7 @@ def output_options(function: Callable[..., Any]) -> Callable[..., Any]:
             raise click.UsageError(f"--output must end in {', '.join(exporting.ENDINGS)}.")
         check_destination(output, kwargs["source"], *kwargs.get("data", ()))
 
-        def emit(rows: Sequence[dict[str, Any]], text_columns: int) -> None:
+        def emit(rows: Sequence[dict[str, Any]], text_columns: int, caption: str = "") -> None:
             if output:
                 exporting.export(output, rows)
                 click.echo(f"Wrote {output}.", err=True)
@@ -80,6 +85,8 @@ def output_options(function: Callable[..., Any]) -> Callable[..., Any]:
                 click.echo(exporting.as_csv(rows).encode(), nl=False)
             else:
                 print_rows(rows, as_json, text_columns)
+                if caption and not as_json:
+                    click.echo(caption, err=True)
 
         return function(*args, emit=emit, **kwargs)
 

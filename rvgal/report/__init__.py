@@ -1,20 +1,25 @@
 """One self-contained HTML page about a posterior."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rvgal.display import counted
+from rvgal.display import as_probability, counted
+from rvgal.means import Grid, quantity
 from rvgal.report import charts, words
 from rvgal.report.axes import figure
 from rvgal.report.caterpillars import caterpillars
+from rvgal.report.curves import curves
+from rvgal.report.questions import cards
 from rvgal.report.series import series_charts
 from rvgal.report.trajectories import trajectories
 from rvgal.summary import Summary
 from rvgal.writing import replacing
+from rvgal_model.design.spreads import Spread
 
 if TYPE_CHECKING:
     from rvgal_engine.results.recent_series import RecentSeries
@@ -27,14 +32,20 @@ def write_report(
     summary: Summary,
     effects: list[dict[str, Any]] | None,
     series: Sequence["RecentSeries"] = (),
+    spreads: Mapping[str, Spread] | None = None,
 ) -> None:
-    page = render_report(summary, effects, series)
+    page = render_report(summary, effects, series, spreads)
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
 
 
-def render_report(summary: Summary, effects: list[dict[str, Any]] | None, series: Sequence["RecentSeries"] = ()) -> str:
-    """`effects` are the rows of `Model.effects`, or None if there are too many to work out."""
+def render_report(
+    summary: Summary,
+    effects: list[dict[str, Any]] | None,
+    series: Sequence["RecentSeries"] = (),
+    spreads: Mapping[str, Spread] | None = None,
+) -> str:
+    """`effects` are the rows of `Model.effects`, or None if there are too many. `spreads` give the curves' ranges."""
     pages = Environment(
         loader=PackageLoader("rvgal.report", "templates"),
         autoescape=True,
@@ -42,7 +53,7 @@ def render_report(summary: Summary, effects: list[dict[str, Any]] | None, series
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {"figure": figure, "counted": counted}
+    pages.filters |= {"figure": figure, "counted": counted, "probability": as_probability}
     draws, record = summary.sample(DRAWS, seed=0), summary.record
     flagged = {name for found in record["diagnostics"] if found["warning"] for name in found["parameters"]}
     return pages.get_template("page.html").render(
@@ -51,6 +62,9 @@ def render_report(summary: Summary, effects: list[dict[str, Any]] | None, series
         spec=summary.spec,
         updated=f"{datetime.fromtimestamp(record['updated_at'] / 1000, UTC):%Y-%m-%d %H:%M} UTC",
         flagged={summary.shown(each).name for each in summary.parameters if each.name in flagged},
+        questions=cards(summary),
+        curves=curves(Grid(summary, spreads or {}), np.column_stack(list(draws.values()))),
+        quantity=quantity(summary.spec),
         findings=words.fixed_effects(summary),
         variation=words.variation(summary),
         scale=words.scale(summary.spec),

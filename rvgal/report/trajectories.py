@@ -28,6 +28,21 @@ class Trajectories(NamedTuple):
 
 
 def trajectories(summary: Summary) -> Trajectories | None:
+    points = path_points(summary)
+    if len(points) < 2:
+        return None
+    against, xs, x, ticks = horizontal(points)
+    panels = []
+    for index, stored in enumerate(summary.parameters):
+        parameter = summary.shown(stored)
+        factor = parameter.sd / stored.sd if stored.sd else 1
+        means, lows, highs = ([factor * point[part][index] for point in points] for part in _PARTS)
+        panels.append(trajectory(parameter, x, xs, means, lows, highs))
+    return Trajectories(against, ticks, panels)
+
+
+def path_points(summary: Summary) -> list[Point]:
+    """The history, ending with the present."""
     _, mean, _, lower, upper = map(list, zip(*summary.parameters, strict=True))
     now = Point(
         updated_at=summary.record["updated_at"], observations=summary.observations, mean=mean, lower=lower, upper=upper
@@ -35,24 +50,20 @@ def trajectories(summary: Summary) -> Trajectories | None:
     points = [point for point in summary.history if point["observations"]]
     if points and (points[-1]["observations"] == now["observations"]):
         points.pop()
-    points.append(now)
-    if len(points) < 2:
-        return None
-    against, xs, x, ticks = _horizontal(points)
-    panels = []
-    for index, stored in enumerate(summary.parameters):
-        parameter = summary.shown(stored)
-        factor = parameter.sd / stored.sd if stored.sd else 1
-        means, lows, highs = ([factor * point[part][index] for point in points] for part in _PARTS)
-        # The first bands are nearly the prior's, and would flatten all that follows.
-        early = len(points) // 5
-        y = Axis.around([*means[early // 2 :], *lows[early:], *highs[early:]])
-        band = line(x, y, xs + xs[::-1], lows + highs[::-1])
-        panels.append(Trajectory(parameter, line(x, y, xs, means), band, 100 - y.at(parameter.mean), y.ticks()))
-    return Trajectories(against, ticks, panels)
+    return [*points, now]
 
 
-def _horizontal(points: Sequence[Point]) -> tuple[str, list[float], Axis, list[Tick]]:
+def trajectory(
+    parameter: Parameter, x: Axis, xs: list[float], means: list[float], lows: list[float], highs: list[float]
+) -> Trajectory:
+    # The first bands are nearly the prior's, and would flatten all that follows.
+    early = len(xs) // 5
+    y = Axis.around([*means[early // 2 :], *lows[early:], *highs[early:]])
+    band = line(x, y, xs + xs[::-1], lows + highs[::-1])
+    return Trajectory(parameter, line(x, y, xs, means), band, 100 - y.at(parameter.mean), y.ticks())
+
+
+def horizontal(points: Sequence[Point]) -> tuple[str, list[float], Axis, list[Tick]]:
     """Rows while they only grow. Under a window or withdrawals they do not, so time, or else mere order."""
     rows, times = [float(each["observations"]) for each in points], [float(each["updated_at"]) for each in points]
     if all(before < after for before, after in pairwise(rows)):

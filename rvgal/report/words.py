@@ -32,7 +32,21 @@ def fixed_effects(summary: Summary) -> list[Finding]:
     terms = [(spec.design.coder.recipes[index], parameter) for index, parameter in pairs if index != ONE]
     recipes = [recipe for recipe, _ in terms]
     terms.sort(key=lambda term: -abs(term[1].mean) / (term[1].sd or math.inf))
-    return [_fixed(summary, recipe, summary.shown(parameter), recipes) for recipe, parameter in terms]
+    found = (
+        _curve(recipe) or _fixed(summary, recipe, summary.shown(parameter), recipes) for recipe, parameter in terms
+    )
+    return list(dict.fromkeys(found))
+
+
+def _curve(recipe: Recipe) -> Finding | None:
+    """One sentence for all of a curve's coefficients, which mean nothing one by one."""
+    curves = [node.options["curve"] for node in recipe.numbers if node.operator == "basis"]
+    if not curves:
+        return None
+    others = [*recipe.label_inputs, *(node.name for node in recipe.numbers if node.operator != "basis")]
+    what = f"How the curve in {curves[0].columns[0]} differs with {' and '.join(others)}" if others else "A curve"
+    name = ":".join([*others, *(curve.text for curve in curves)])
+    return Finding(name, f"{what}. Its coefficients mean little one by one: see Curves, or use `rvgal means`.")
 
 
 def _fixed(summary: Summary, recipe: Recipe, parameter: Parameter, recipes: list[Recipe]) -> Finding:
@@ -47,9 +61,13 @@ def _fixed(summary: Summary, recipe: Recipe, parameter: Parameter, recipes: list
     alone = [other for other in related if len(other.numbers) + len(other.indicators) == 1]
     if recipe.indicators:
         column, level = recipe.indicators[0]
-        if len([other for other in (recipe, *alone) if other.indicators]) == len(spec.levels[column]):
+        named = {other.indicators[0][1] for other in (recipe, *alone) if other.indicators}
+        reference = " or ".join(each for each in spec.levels[column] if each not in named)
+        if not reference:
             return Finding(parameter.name, f"The baseline where {column} is {level}: {coefficient}.")
-        sentence = f"Compared with {spec.levels[column][0]}, {level} goes with {_change(spec, parameter, 1)}."
+        sentence = f"Compared with {reference}, {level} goes with {_change(spec, parameter, 1)}."
+    elif recipe.numbers[0].is_test:
+        sentence = f"Having {recipe.numbers[0].arguments[0].text} goes with {_change(spec, parameter, 1)}."
     elif alone:  # x cannot move while x^2 stands still
         sentence = f"A coefficient of {coefficient}. Read it together with {', '.join(each.name for each in alone)}."
         return Finding(parameter.name, sentence, direction)

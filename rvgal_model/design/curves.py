@@ -77,20 +77,24 @@ def with_bases(formula: Formula, stated: Mapping[str, Curve]) -> Formula:
 def _basis(curve: Node, stated: Curve | None) -> tuple[Node, ...]:
     options, size = curve.options, curve.options["size"]
     functions: dict[object, Function]
+    anchors: Sequence[float] = ()  # places that determine a straight line through the first columns
     if curve.operator == "cyclic":
         waves = [(f"{wave.__name__}{k}", wave, k) for k in range(1, size // 2 + 1) for wave in (np.sin, np.cos)]
         functions = {name: partial(_wave, wave, k, options["period"]) for name, wave, k in waves}
     elif curve.operator == "poly":
         centers, scales = ([0.0] * size, None) if options["raw"] else _stated(curve, stated, centers=size, scales=size)
         functions = {k: partial(_polynomial, centers[:k], scales) for k in range(1, size + 1)}
+        anchors = (centers[0], centers[0] + (scales[0] if scales else 1))
     else:
         knots = [*options["ends"][:1], *options["knots"], *options["ends"][1:]]
         (knots,) = _stated(curve, stated, knots=size + 1) if needs_constants(curve) else (knots,)
         if any(left >= right for left, right in pairwise(knots)):
             raise RvgalError(f"the knots of {curve.text} must rise from one boundary to the other, and are {knots}.")
         functions = {k + 1: partial(_spline, tuple(knots), k) for k in range(size)}
+        anchors = knots
+    shared = {"curve": curve, "anchors": anchors}
     return tuple(
-        Node(f"{curve.text}[{name}]", "basis", curve.arguments, curve.depth, {"function": function, "curve": curve})
+        Node(f"{curve.text}[{name}]", "basis", curve.arguments, curve.depth, shared | {"function": function})
         for name, function in functions.items()
     )
 

@@ -178,5 +178,5 @@ def test_the_public_names():
     assert all(getattr(rvgal, name).__name__ == name for name in rvgal.__all__)
     assert {name for name in dir(new_model()) if name[0] != "_"} == {
         *("from_formula", "from_data", "from_kafka", "load", "save", "to_toml", "update", "forget"),
-        *("by_values", "summary", "effects", "predict", "report"),
+        *("by_values", "summary", "means", "effects", "predict", "report"),
     }

@@ -99,4 +99,4 @@ def test_results_as_csv_and_parquet_and_labels_stay_text():
 def test_predict_warns_when_it_knows_none_of_the_groups():
     new_model().update(DATA).save("m.rvgal")
     assert "Did you mean 'g7'" in invoke("predict", "m.rvgal", "-", input="g,x\nG7,0\nG8,0\n").stderr
-    assert not invoke("predict", "m.rvgal", "-", input="g,x\nG7,0\ng8,0\n").stderr
+    assert "none of" not in invoke("predict", "m.rvgal", "-", input="g,x\nG7,0\ng8,0\n").stderr

@@ -29,6 +29,11 @@ def handed_over(later_mean):
     return parameter("0x60 stale", "1x60 stale") + parameter(f"_x61 {later_mean}x30", "_x61 1x30", "b")
 
 
+def question(probability, settled="1x10", groups="50x10"):
+    others = [series("settled", settled, model="m"), series("groups", groups, model="m")]
+    return [series("question_probability", probability, model="m", question="benefit"), *others]
+
+
 PLACE = {"topic": "t", "partition": "0"}
 
 # For each alert: the minute at which it is judged, its labels, input that fires it, and inputs that do not.
@@ -114,6 +119,17 @@ CASES = {
             "within its uncertainty": handed_over(4),
             "learning from a vague start": parameter("0x60 5x30", "3x60 0.1x30"),
             "a blip": parameter("0x75 9x5", "1x90"),
+        },
+    ),
+    "RvgalQuestion": (
+        10,
+        {"model": "m", "question": "benefit"},
+        question("0.5x7 0.995x2", settled="1x8 0 0"),
+        {
+            "below": question("0.98x10"),
+            "unsettled": question("1x10", settled="0x10"),
+            "few groups": question("1x10", groups="5x10"),
+            "long ago": question("1 0.5x9"),
         },
     ),
     "RvgalSeriesCapped": (

@@ -123,6 +123,8 @@ def check_selectors(prometheus):
 
 def check_every_panel_has_data(prometheus):
     for query in (target["expr"] for panel in BOARD["panels"] for target in panel.get("targets", ())):
+        if "rvgal_question" in query:  # this model has none; test_questions.py asks these queries
+            continue
 
         def has_data(query=query):
             values = prometheus.values(interpolate(query, "age"))

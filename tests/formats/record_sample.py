@@ -37,7 +37,7 @@ def messages(sample, topic):
 def record(kafka, folder):
     frame = counts(8, 4).round(2).assign(k=[0, 1, 2, 3] * 8, site=["a"] * 16 + ["b"] * 16, t=[1, 2, 3, 40] * 8)
     specs = [
-        spec_of(name="plain", publish_effects=True),
+        spec_of(name="plain", publish_effects=True, questions={"rises": "x > 0", "ratio": "exp(x)"}),
         spec_of(name="frozen", limits={"kept_rows": 24}),
         spec_of(name="condensed", limits={"group_rows": 3}),
         spec_of(name="windowed", time="t", window=38.5),

@@ -38,11 +38,23 @@ class PosteriorSeries(Collector):
             name: GaugeMetricFamily(f"rvgal_parameter_{name}", f"Posterior {words}.", labels=[*labels, "parameter"])
             for name, words in STATISTICS.items()
         }
+        questions = {
+            name: GaugeMetricFamily(
+                f"rvgal_question_{name}", f"A question's posterior {words}.", labels=[*labels, "question"]
+            )
+            for name, words in (STATISTICS | {"probability": "probability"}).items()
+        }
         totals = {name: GaugeMetricFamily(f"rvgal_{name}", words, labels=labels) for name, words in TOTALS.items()}
         room, omitted = self.most_series, 0
         # Models without `by` come first, so that one with thousands of values cannot crowd them out.
         for place, posterior in sorted(self.published.copy().items(), key=lambda item: item[0][::-1]):
-            series = len(STATISTICS) * len(posterior["parameters"]) + len(TOTALS)
+            answers = [
+                (family, answer["name"], value)
+                for answer in posterior.get("answers", ())
+                for name, family in questions.items()
+                if isinstance(value := answer.get(name), float)
+            ]
+            series = len(STATISTICS) * len(posterior["parameters"]) + len(TOTALS) + len(answers)
             if series > room:
                 omitted += 1
                 continue
@@ -58,7 +70,9 @@ class PosteriorSeries(Collector):
             for parameter in posterior["parameters"]:
                 for name, family in statistics.items():
                     family.add_metric([*place, parameter["name"]], parameter[name])  # type: ignore[literal-required]
-        yield from (*statistics.values(), *totals.values())
+            for family, question, value in answers:
+                family.add_metric([*place, question], value)
+        yield from (*statistics.values(), *questions.values(), *totals.values())
         yield GaugeMetricFamily("rvgal_omitted_posteriors", "Posteriors left out by the cap on series.", omitted)
 
 

@@ -9,14 +9,25 @@ from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.checks import update_checks
+from rvgal_engine.results.questions import answer_all, mark
 from rvgal_engine.results.summary import digest, extend_history, is_stuck, summarise
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, read_stored
-from rvgal_schemas.records.keys import DetailsKey, HistoryKey, Key, ModelKey, PosteriorKey, ProgressKey, ShareKey
+from rvgal_schemas.records.keys import (
+    DetailsKey,
+    HistoryKey,
+    Key,
+    ModelKey,
+    PosteriorKey,
+    ProgressKey,
+    QuestionsKey,
+    ShareKey,
+)
 from rvgal_schemas.records.latest import in_parts
 from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIOR, History, Point, Posterior
 from rvgal_schemas.records.partitioning import home_partition
+from rvgal_schemas.records.questions import QUESTIONS, add_paths, questions_record
 
 
 class Checkpointer:
@@ -83,17 +94,23 @@ class Checkpointer:
             published.append(summarise(model, index))
             yield DetailsKey(spec.name, by), DETAILS.encode(published[-1]["details"])
             yield PosteriorKey(spec.name, by), POSTERIOR.encode(published[-1])
+            published[-1]["answers"] = answer_all(spec, published[-1], spec.questions)
             key = HistoryKey(spec.name, by)
             if extend_history(points := self._history(key, spec.fingerprint), posteriors, index):
+                mark(points[-1], published[-1]["answers"])
                 yield key, HISTORY.encode(History(format=HISTORY.format, fingerprint=spec.fingerprint, points=points))
+            if spec.questions or QuestionsKey(spec.name, by) in self._checkpoints.latest:  # removed answers must go
+                yield QuestionsKey(spec.name, by), QUESTIONS.encode(questions_record(published[-1], points))
         posteriors.unsaved.clear()
         posteriors.changed.clear()
 
-    def _history(self, key: Key, fingerprint: str) -> list[Point]:
+    def _history(self, key: HistoryKey, fingerprint: str) -> list[Point]:
         if key not in self._histories:
             value = self._checkpoints.latest.get(key)
             history = read_stored(HISTORY, key, value) if value else None
             self._histories[key] = history["points"] if history and history["fingerprint"] == fingerprint else []
+            if value := self._checkpoints.latest.get(paths := QuestionsKey(key.model, key.by)):
+                add_paths(self._histories[key], read_stored(QUESTIONS, paths, value))
         return self._histories[key]
 
     def other_writer(self, positions: Mapping[int, Position]) -> str | None:

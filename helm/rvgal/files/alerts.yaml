@@ -112,6 +112,20 @@ groups:
           summary: In an hour, {{ $labels.parameter }} of {{ $labels.model }} has moved by more than its uncertainty explains.
           runbook: docs/monitoring.md#rvgalparametershifted
 
+      - alert: RvgalQuestion
+        # The chart replaces the three values below. Both sides come from one scrape of one worker.
+        expr: |
+          max by (job, model, by, question) (
+            rvgal_question_probability{job="rvgal", question=~".+"} > 0.99
+            and on (job, instance, model, by) rvgal_settled{job="rvgal"} == 1
+            and on (job, instance, model, by) rvgal_groups{job="rvgal"} >= 20
+          )
+        keep_firing_for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: The probability of {{ $labels.question }} in {{ $labels.model }} has passed its threshold.
+          runbook: docs/monitoring.md#rvgalquestion
+
       - alert: RvgalSeriesCapped
         expr: sum by (job) (rvgal_omitted_posteriors{job="rvgal"}) > 0
         for: 15m

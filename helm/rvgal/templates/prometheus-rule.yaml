@@ -5,6 +5,11 @@
 {{- range $group.rules }}
 {{- if not (has .alert $.Values.metrics.prometheusRule.disabledAlerts) }}
 {{- $_ := set .labels "namespace" $.Release.Namespace }}
+{{- if eq .alert "RvgalQuestion" }}
+{{- $set := $.Values.metrics.prometheusRule.questions }}
+{{- $expr := .expr | replace "> 0.99" (printf "> %v" $set.threshold) | replace ">= 20" (printf ">= %v" $set.minGroups) }}
+{{- $_ := set . "expr" ($expr | replace "\".+\"" (printf "%q" $set.names)) }}
+{{- end }}
 {{- $rules = append $rules . }}
 {{- end }}
 {{- end }}

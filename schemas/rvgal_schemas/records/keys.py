@@ -42,6 +42,13 @@ class DetailsKey(Key):
 
 
 @dataclass(frozen=True)
+class QuestionsKey(Key):
+    kind = "questions"
+    model: str
+    by: str
+
+
+@dataclass(frozen=True)
 class HistoryKey(Key):
     kind = "history"
     model: str
@@ -161,6 +168,8 @@ def parse_key(stored: bytes | None) -> Key | None:
                 return PosteriorKey(model, "/".join(by))
             case ["details", model, *by] if by:
                 return DetailsKey(model, "/".join(by))
+            case ["questions", model, *by] if by:
+                return QuestionsKey(model, "/".join(by))
             case ["history", model, *by] if by:
                 return HistoryKey(model, "/".join(by))
             case ["model", model]:

@@ -31,6 +31,16 @@ class Details(TypedDict):
     condensing_error: float
 
 
+class Answer(TypedDict):
+    name: str
+    expression: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    probability: float | None
+
+
 class Posterior(TypedDict):
     format: int
     model: str
@@ -48,6 +58,7 @@ class Posterior(TypedDict):
     names: list[str]
     mean: list[float]
     covariance: list[float]
+    answers: NotRequired[list[Answer]]  # stored in the questions record
     details: NotRequired[Details]  # a record of its own, which format 1 lacks
 
 
@@ -57,6 +68,7 @@ class Point(TypedDict):
     mean: list[float]
     lower: list[float]
     upper: list[float]
+    questions: NotRequired[dict[str, list[float]]]  # by expression; stored in the questions record
 
 
 class History(TypedDict):
