@@ -102,8 +102,10 @@ class Published:
         return [Summary(spec, record, self.history(spec, record["by"])) for record in records]
 
     def shares(self, name: str) -> list[Share]:
+        from rvgal_engine.snapshot.widening import widen_share  # loads torch, as whatever needs shares does
+
         keys = (key for key in self.latest if isinstance(key, ShareKey) and key.model == name)
-        return [read_stored(SHARE, key, self.latest[key]) for key in keys]
+        return [widen_share(self.spec(name), read_stored(SHARE, key, self.latest[key])) for key in keys]
 
     def history(self, spec: ModelSpec, by: str) -> list[Point]:
         if (key := HistoryKey(spec.name, by)) not in self.latest:

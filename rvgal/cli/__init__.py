@@ -10,6 +10,7 @@ from rvgal_model.errors import RvgalError
 COMMANDS = (
     *("demo", "init", "fit", "means", "effects", "predict", "report"),
     *("broker", "topics", "produce", "forget", "worker", "show", "serve", "rejected"),
+    *("doctor", "backup", "restore", "failover", "retire"),
 )
 
 

@@ -5,14 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvgal.cli.file_options import data_argument, file_options
+from rvgal.cli.file_options import file_options
+from rvgal.cli.input_options import input_options
 
 if TYPE_CHECKING:
+    from rvgal import KafkaSettings
     from rvgal_tables import ReadOptions
 
 
 @click.command()
-@data_argument
+@click.argument("data", nargs=-1)
 @click.option("--formula", required=True, help="As in lme4: 'y ~ x + (1 | group)'.")
 @click.option("--family", required=True, help="gaussian, bernoulli, binomial, poisson or negative_binomial.")
 @click.option("--link", help="logit, probit or cloglog, for a bernoulli or binomial response.")
@@ -25,8 +27,17 @@ if TYPE_CHECKING:
     metavar="DURATION",
     help="Keep only rows this recent, as 30d or in the time column's units. Needs --time.",
 )
+@input_options
 @file_options
-def command(data: tuple[str, ...], formula: str, family: str, reading: "ReadOptions", **settings: Any) -> None:
+def command(
+    data: tuple[str, ...],
+    formula: str,
+    family: str,
+    reading: "ReadOptions",
+    source: dict[str, Any] | None,
+    kafka: "KafkaSettings",
+    **settings: Any,
+) -> None:
     """Print a model file, with levels and priors taken from a sample.
 
     DATA is one or more files (CSV, JSON, Parquet, Excel, SAS, Stata or SPSS, compressed or not), or - for standard
@@ -37,5 +48,12 @@ def command(data: tuple[str, ...], formula: str, family: str, reading: "ReadOpti
 
     with suppress(ValueError):  # a bare number is in the time column's own units
         settings["window"] = float(settings["window"] or "")
-    spec = model_from_data(data, formula, family, reading, warn_of_dropped=True, **settings)
+    if bool(data) == bool(source):
+        raise click.UsageError("Give DATA or --topic, and not both.")
+    if source:
+        from rvgal.topic_sample import model_from_topic
+
+        spec = model_from_topic(kafka, source, formula, family, reading, **settings)
+    else:
+        spec = model_from_data(data, formula, family, reading, warn_of_dropped=True, **settings)
     click.echo(commented_toml(spec).encode(), nl=False)  # TOML is UTF-8 whatever the locale

@@ -19,15 +19,14 @@ def option(flag: str, **settings: Any) -> Callable[[Callable[..., Any]], Callabl
     return click.option(flag, envvar="RVGAL_" + flag[2:].replace("-", "_").upper(), show_envvar=True, **settings)
 
 
+def models_option(required: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    text = "A model file, or a folder of them. Can be repeated."
+    path = click.Path(readable=False)
+    return option("--model", type=path, required=required, multiple=True, metavar="FILE_OR_DIR", help=text)
+
+
 @click.command()
-@option(
-    "--model",
-    type=click.Path(readable=False),
-    required=True,
-    multiple=True,
-    metavar="FILE_OR_DIR",
-    help="A model file, or a folder of them. Can be repeated.",
-)
+@models_option(required=True)
 @option("--metrics-port", type=click.IntRange(1, 65535), help="Serve /metrics, /healthz and /readyz here.")
 @option("--metrics-host", default="127.0.0.1", help="Their address; 0.0.0.0 in a container.")
 @option("--max-series", type=click.IntRange(0), default=10_000, help="Cap on the posteriors' metric series.")

@@ -12,6 +12,8 @@ from uuid import uuid4
 from confluent_kafka import Message
 
 from rvgal.live import Published
+from rvgal.operations.backup import write_backup
+from rvgal_consumer.ops.deployment import Deployment
 from rvgal_producer.producer import Producer
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
@@ -19,7 +21,7 @@ from rvgal_schemas.kafka.topics import create_topics
 from rvgal_schemas.records.keys import ModelKey
 from rvgal_schemas.records.latest import in_parts
 from rvgal_schemas.records.observation import OBSERVATION
-from tests.engine.streams import counts, spec_of
+from tests.engine.streams import counts, records_of, spec_of
 from tests.engine.streams import record as observation
 from tests.support.brokers import any_broker, delete_topics
 from tests.support.workers import published, run_until_idle, send_records, write_state
@@ -74,6 +76,15 @@ def record(kafka, folder):
     return {"models": [spec.to_toml() for spec in specs], "posteriors": posteriors, "topics": topics}
 
 
+def record_backup(kafka):
+    spec = spec_of()
+    create_topics(kafka, 3)
+    send_records(kafka, spec, records_of(spec, counts(60, 4)[:40]))
+    run_until_idle(kafka, spec)
+    write_backup(Deployment(kafka, {}), SAMPLES / f"format-{FORMAT}.backup")
+    delete_topics(kafka)
+
+
 def main():
     target = SAMPLES / f"format-{FORMAT}.json"
     if target.exists():
@@ -82,6 +93,7 @@ def main():
         kafka = KafkaSettings(servers, f"sample-{uuid4().hex[:12]}")
         sample = record(kafka, Path(folder))
         delete_topics(kafka)
+        record_backup(KafkaSettings(servers, f"sample-{uuid4().hex[:12]}"))  # it holds records of this format too
     SAMPLES.mkdir(exist_ok=True)
     target.write_text(json.dumps(sample).replace("], [", "],\n[") + "\n")
 

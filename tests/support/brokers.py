@@ -58,6 +58,7 @@ def docker_runs():
 def delete_topics(kafka):
     """Leave nothing behind on a broker that outlives the tests."""
     admin = AdminClient(kafka.admin_config())
-    for deleted in admin.delete_topics(list(kafka.topics), operation_timeout=5, request_timeout=10).values():
+    theirs = [f"{kafka.topic_prefix}.{name}" for name in ("theirs", "copy")]  # the tests' input topics
+    for deleted in admin.delete_topics([*kafka.topics, *theirs], operation_timeout=5, request_timeout=10).values():
         with suppress(KafkaException):
             deleted.result()

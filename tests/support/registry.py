@@ -6,6 +6,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
 from threading import Event, Thread
 from urllib.parse import urlsplit
+from uuid import UUID
 
 from fastavro import parse_schema, schemaless_writer
 
@@ -20,6 +21,7 @@ class Registry:
         self.status = None
         self.silent = False
         self.auth = None
+        self.requests = []
         self._port = 0
         self._server = None
 
@@ -57,7 +59,9 @@ class Registry:
         match path.strip("/").split("/"):
             case ["schemas", "ids", number] if 1 <= int(number) <= len(self.schemas):
                 return 200, {"schema": json.dumps(self.schemas[int(number) - 1])}
-            case ["schemas", "ids", _]:
+            case ["schemas", "guids", guid] if 1 <= UUID(guid).int <= len(self.schemas):
+                return 200, {"schema": json.dumps(self.schemas[UUID(guid).int - 1])}
+            case ["schemas", "ids" | "guids", _]:
                 return 404, {"error_code": 40403, "message": "Schema not found"}
             case ["subjects", subject, "versions"]:
                 self.subjects[subject] = self._add(json.loads(body["schema"]))
@@ -78,6 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         registry = self.server.registry
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        registry.requests.append(self.path)
         if registry.silent:
             self.server.stopped.wait()
             return

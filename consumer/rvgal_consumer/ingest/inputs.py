@@ -49,6 +49,14 @@ class Fetched:
         return len(self.messages)
 
 
+def origins_of(messages: list[Message]) -> Origins:
+    origins = np.empty(len(messages), ORIGIN)
+    origins["partition"] = list(map(Message.partition, messages))
+    origins["offset"] = list(map(Message.offset, messages))
+    origins["time"] = list(map(itemgetter(1), map(Message.timestamp, messages)))
+    return origins
+
+
 def message_hash(message: Message) -> str:
     """The same in a mirror of the topic, where the offset is not."""
     return xxh3_64_hexdigest(b"%d/%b/%b" % (message.timestamp()[1], message.key() or b"", message.value() or b""))
@@ -89,11 +97,7 @@ class Reader:
             messages = [message for message in messages if message.error() is None]
         for event in events:
             self._note(event)
-        origins = np.empty(len(messages), ORIGIN)
-        origins["partition"] = list(map(Message.partition, messages))
-        origins["offset"] = list(map(Message.offset, messages))
-        origins["time"] = list(map(itemgetter(1), map(Message.timestamp, messages)))
-        wanted = np.zeros(len(messages), bool)
+        origins, wanted = origins_of(messages), np.zeros(len(messages), bool)
         for partition, position in self.positions.items():
             wanted |= (origins["partition"] == partition) & (origins["offset"] >= position.progress["next_offset"])
         if wanted.all():
@@ -119,13 +123,19 @@ class Reader:
                 (fetched.origins["partition"] == partition) & (offsets < delayed.get(partition, np.inf))
             )
             if len(done):
-                last = fetched.messages[done[-1]]
+                last, times = fetched.messages[done[-1]], fetched.origins["time"][done]
+                earlier = progress["last_count"] if progress["last_time"] == times[-1] else 0
+                progress["last_count"] = earlier + int((times == times[-1]).sum())
                 progress["next_offset"] = int(offsets[done[-1]]) + 1
                 progress["last_time"], progress["last_hash"] = last.timestamp()[1], message_hash(last)
             if partition in delayed:
                 self._fetching = False
             else:
                 progress["next_offset"] = max(progress["next_offset"], self._ends.get(partition, 0))
+
+    def refresh(self) -> None:
+        """Left alone, the consumer would not hear of added partitions for minutes."""
+        self._consumer.list_topics(self.topic, REQUEST_SECONDS)
 
     def extent(self, partition: int) -> tuple[int, int]:
         return self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), REQUEST_SECONDS)

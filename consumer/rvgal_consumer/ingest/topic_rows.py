@@ -35,10 +35,7 @@ class TopicRows:
         """A message is taken whole or rejected whole. Returns the offset at which each delayed partition must wait."""
         name, origins = self._spec.name, fetched.origins
         found = self._fields.extract(fetched)
-        rejections = {
-            place: Rejection("too_large" if isinstance(error, TooLarge) else "unreadable", str(error))
-            for place, error in found.unreadable.items()
-        }
+        rows, places, rejections = self._read_rows(found)
         delayed, due = dict[int, int](), np.ones(len(fetched), bool)
         for place, outage in found.waiting.items():
             if replayed:  # it has no place in its own partition to wait at
@@ -47,7 +44,6 @@ class TopicRows:
                 delayed[partition] = int(origins["offset"][place])
                 due &= (origins["partition"] != partition) | (origins["offset"] < delayed[partition])
                 work.delay_cause = work.delay_cause if isinstance(outage, RegistryBusy) else str(outage)
-        rows, places = self._read_rows(found, rejections)
         work.skipped[name, "filtered"] += int(due[found.filtered].sum())
         for place in sorted(rejections):
             partition, offset, time = origins[place].tolist()
@@ -62,8 +58,20 @@ class TopicRows:
             )
         return delayed
 
-    def _read_rows(self, found: Extracted, rejections: dict[int, Rejection]) -> tuple[Columns, Ints]:
-        """All rows, and each one's message. Adds to `rejections` the messages with a bad row."""
+    def preview(self, fetched: Fetched) -> tuple[int, list[Rejection]]:
+        """How many rows these messages would give, and why the others would be rejected."""
+        found = self._fields.extract(fetched)
+        for outage in found.waiting.values():
+            raise outage
+        _, places, rejections = self._read_rows(found)
+        return int((~np.isin(places, list(rejections))).sum()), [rejections[place] for place in sorted(rejections)]
+
+    def _read_rows(self, found: Extracted) -> tuple[Columns, Ints, dict[int, Rejection]]:
+        """All rows, each one's message, and the messages that cannot be used."""
+        rejections = {
+            place: Rejection("too_large" if isinstance(error, TooLarge) else "unreadable", str(error))
+            for place, error in found.unreadable.items()
+        }
         pieces = []
         for block in found.blocks:
             columns, problems = self._values.read(block)
@@ -75,7 +83,11 @@ class TopicRows:
                 where = f"Row {row - first + 1}: " if last - first > 1 else ""
                 rejections.setdefault(place, Rejection("invalid_value", where + message))
             pieces.append(columns)
-        return join(pieces), np.concatenate([np.empty(0, np.int64), *(block.places for block in found.blocks)])
+        return (
+            join(pieces),
+            np.concatenate([np.empty(0, np.int64), *(block.places for block in found.blocks)]),
+            rejections,
+        )
 
     def _send_rows(
         self,

@@ -7,6 +7,7 @@ import structlog
 
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_engine.snapshot.shares import check_rebuildable
+from rvgal_engine.snapshot.widening import widen_share
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.topics import alter_command, require_aligned, require_compacted, require_uncompacted
 from rvgal_schemas.records.checkpoints import SHARE, read_stored
@@ -111,7 +112,7 @@ def _model_file(deployment: Deployment, latest: Latest, name: str, rebuild: bool
     for key, value in latest.items():
         if isinstance(key, ShareKey) and key.model == name:
             try:
-                check_rebuildable(spec, read_stored(SHARE, key, value), rebuild)
+                check_rebuildable(spec, widen_share(spec, read_stored(SHARE, key, value)), rebuild)
             except RvgalError as error:
                 raise RvgalError(f"{error} {afresh}") if spec.input else error from None
         elif isinstance(key, InputKey) and key.model == name and spec.input:

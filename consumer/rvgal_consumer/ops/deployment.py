@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka.admin import AdminClient
 
 from rvgal_consumer.ops.failures import Interrupted
-from rvgal_model.errors import RvgalError
+from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin
 from rvgal_schemas.kafka.client_errors import is_forbidden, request_failure
@@ -16,6 +17,7 @@ from rvgal_schemas.kafka.topics import (
     MORE_PARTITIONS,
     is_in_process,
     no_such_topic,
+    partition_counts,
     require_topics_with,
     topic_settings,
 )
@@ -32,13 +34,26 @@ class Topic(NamedTuple):
     allowed: frozenset[str] | None = None  # what this user may do, if the brokers say
 
 
+def topic_partitions(kafka: KafkaSettings, name: str) -> int:
+    """Of a topic that is not rvgal's."""
+    admin = connected_admin(kafka)
+    if not (counts := partition_counts(admin, name)):
+        raise _no_input_topic(admin, kafka, name)
+    return counts[name]
+
+
+def _no_input_topic(admin: AdminClient, kafka: KafkaSettings, name: str) -> RvgalError:
+    hint = suggest(name, admin.list_topics(timeout=REQUEST_SECONDS).topics) or " Check the name of the input topic."
+    return RvgalError(f"Kafka at {kafka.bootstrap_servers} has no topic {name}.{hint}")
+
+
 class Deployment:
-    def __init__(self, kafka: KafkaSettings, specs: Mapping[str, ModelSpec]) -> None:
+    def __init__(self, kafka: KafkaSettings, specs: Mapping[str, ModelSpec], also: Iterable[str] = ()) -> None:
         self.kafka, self.specs, self.admin = kafka, specs, connected_admin(kafka)
         self.input_topics = {name: spec.input.topic for name, spec in specs.items() if spec.input}
         own = [name for name in kafka.topics if name != kafka.topics.sources]
         self._in_process = is_in_process(self.admin, kafka.topics.groups)
-        self.topics = self._describe(list(dict.fromkeys([*own, *self.input_topics.values()])), with_rights=True)
+        self.topics = self._describe(list(dict.fromkeys([*own, *self.input_topics.values(), *also])), with_rights=True)
         self.partition_count = self.topics[kafka.topics.observations].partitions
         self.room = {name: self._largest_message(name) - _FRAMING_BYTES for name in own}  # for a value, in bytes
 
@@ -61,7 +76,7 @@ class Deployment:
         if missing := [name for name in names if name not in found]:
             if own := [name for name in missing if name in self.kafka.topics]:
                 raise no_such_topic(self.kafka, own)
-            raise RvgalError(f"Kafka at {self.kafka.bootstrap_servers} has no topic {missing[0]}. Check [input] topic.")
+            raise _no_input_topic(self.admin, self.kafka, missing[0])
         return found
 
     def settings(self, topic: str) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Where a restored partition goes on. The stored offset goes with the stored state, so it outranks the group's."""
 
+import time
 from collections.abc import Iterable
 from uuid import uuid4
 
@@ -19,6 +20,7 @@ def starting_progress(
 ) -> dict[int, Progress]:
     """For the reader's partitions that go with these partitions of the observations."""
     topic, wanted, found = deployment.topics[reader.topic], set(partitions), {}
+    reader.refresh()
     stored = {each: latest.progress(reader.key(each)) for each in range(topic.partitions)}
     at_first = min((each["partitions"] for each in stored.values() if each), default=topic.partitions)
     for partition, progress in stored.items():
@@ -27,7 +29,8 @@ def starting_progress(
         if progress is None:
             offset = _first_offset(deployment, reader, partition, is_added=partition >= at_first)
             progress = new_progress(next_offset=offset, partitions=at_first, consumer_group="")
-            progress["run"] = uuid4().hex if reader.model else ""
+            if reader.model:
+                progress["run"], progress["last_time"] = uuid4().hex, _start_time(deployment, reader) - 1
         progress["next_offset"] = _still_there(reader, partition, progress, topic.id, accept_lost_input)
         identity = Progress(topic=reader.topic, topic_id=topic.id, consumer_group=deployment.kafka.consumer_group)
         found[partition] = progress | identity
@@ -42,6 +45,13 @@ def _first_offset(deployment: Deployment, reader: Reader, partition: int, is_add
     if settings.start_milliseconds is None:
         return reader.extent(partition)[1]
     return reader.first_at(partition, max(0, settings.start_milliseconds))
+
+
+def _start_time(deployment: Deployment, reader: Reader) -> int:
+    """What a failover goes by until a message has been read."""
+    settings = deployment.specs[reader.model].input
+    assert settings
+    return int(1000 * time.time()) if settings.start == "end" else max(1, settings.start_milliseconds or 1)
 
 
 def _still_there(reader: Reader, partition: int, progress: Progress, topic_id: str, accept_lost_input: bool) -> int:

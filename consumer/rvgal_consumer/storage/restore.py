@@ -17,9 +17,11 @@ from rvgal_consumer.storage.state_log import Checkpoints, LogReader
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.snapshot.shares import fold_shares
+from rvgal_engine.snapshot.widening import widen_share, widening
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, Progress, Share, read_stored
-from rvgal_schemas.records.keys import ProgressKey, TimesKey, parse_key
+from rvgal_schemas.records.keys import ProgressKey, ShareKey, TimesKey, parse_key
+from rvgal_schemas.records.latest import Latest
 
 log = structlog.get_logger("rvgal.worker")
 
@@ -28,14 +30,23 @@ WAIT_SECONDS = 0.02
 
 def fold_fresh_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints) -> list[Share]:
     """Fold in what other partitions have committed since the last call, and return it."""
+    fresh, checkpoints.fresh = checkpoints.fresh, set()
+    return fold_stored_shares(models, checkpoints.latest, fresh)
+
+
+def fold_stored_shares(models: Mapping[str, LiveModel], latest: Latest, keys: Iterable[ShareKey]) -> list[Share]:
     shares: dict[str, list[Share]] = {name: [] for name in models}
-    for key in sorted(checkpoints.fresh, key=str):
+    for key in sorted(keys, key=str):
         if key.model in models and key.partition not in models[key.model].owned:
-            shares[key.model].append(read_stored(SHARE, key, checkpoints.latest[key]))
-    checkpoints.fresh.clear()
+            shares[key.model].append(read_stored(SHARE, key, latest[key]))
     for name, own in shares.items():
-        fold_shares(models[name], own)
+        fold_shares(models[name], [widen_share(models[name].spec, share) for share in own])
     return [share for own in shares.values() for share in own]
+
+
+def widened_models(models: Mapping[str, LiveModel], shares: list[Share]) -> set[str]:
+    """Those that have gained levels since these shares were stored."""
+    return {share["model"] for share in shares if widening(models[share["model"]].spec, share["fingerprint"])}
 
 
 def check_state(deployment: Deployment, checkpoints: Checkpoints, rebuild: bool) -> Iterator[None]:
@@ -70,7 +81,7 @@ def restore(
     for partition, progress in stored[""].items():
         if progress["next_offset"] not in (0, group_offsets[partition]):
             log.warning("the group's offset was reset or has expired; using the stored one", partition=partition)
-    _fold_all_shares(models, checkpoints, partitions)
+    widened = _fold_all_shares(models, checkpoints, partitions)
     # 3. Read the rows, and compare them with the checkpoints.
     loader, commits = RowLoader(models), dict.fromkeys(partitions, "")
     doubted = {(each, name) for each, at in stored[""].items() for name in models if name not in at["models"]}
@@ -83,9 +94,9 @@ def restore(
                 _load_bookkeeping(messages, intake, commits)
                 yield
     try:
-        loader.finish(partitions)
+        loader.finish(partitions, widened=widened)
         for partition, progress in stored[""].items():
-            require_same_commit(kafka.topics.groups, partition, commits[partition], progress)
+            _require_same_commit(kafka.topics.groups, partition, commits[partition], progress)
     except RvgalError:
         # A worker that was paused past its session may have read a new owner's rows, and not yet know.
         if deployment.end_offsets(kafka.topics.groups, partitions) != ends:
@@ -95,15 +106,18 @@ def restore(
     inputs.start(stored)
 
 
-def _fold_all_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints, partitions: set[int]) -> None:
+def _fold_all_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints, partitions: set[int]) -> set[str]:
+    """Returns the models that have gained levels."""
     checkpoints.refresh_shares()
     for name in sorted({key.model for key in checkpoints.fresh} - models.keys()):
         log.warning("state is stored for a model that this worker has no file for; see `rvgal retire`", model=name)
     own = [share for share in fold_fresh_shares(models, checkpoints) if share["partition"] in partitions]
-    for name in sorted(
-        {each["model"] for each in own if each["fingerprint"] != models[each["model"]].spec.fingerprint}
-    ):
-        log.info("rebuilding from the kept rows, as the model file has changed", model=name)
+    changed = {share["model"] for share in own if share["fingerprint"] != models[share["model"]].spec.fingerprint}
+    widened = widened_models(models, own)
+    for name in sorted(changed):
+        rebuilding = "rebuilding from the kept rows, as the model file has changed"
+        log.info("taking up the levels that were added" if name in widened else rebuilding, model=name)
+    return widened
 
 
 def _load_bookkeeping(messages: Iterable[Message], intake: Intake, commits: dict[int, str]) -> None:
@@ -117,7 +131,7 @@ def _load_bookkeeping(messages: Iterable[Message], intake: Intake, commits: dict
                 intake.send_times[key.model].load(key, partition, value)
 
 
-def require_same_commit(topic: str, partition: int, found: str, progress: Progress | None) -> None:
+def _require_same_commit(topic: str, partition: int, found: str, progress: Progress | None) -> None:
     """Counts can agree although a correction is missing. The name of the last transaction cannot."""
     if found != (progress["commit"] if progress else ""):
         raise RvgalError(

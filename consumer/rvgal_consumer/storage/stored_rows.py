@@ -1,6 +1,6 @@
 """Loads the groups topic back into models."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,10 @@ from rvgal_engine.live_model import LiveModel
 from rvgal_engine.rows.batch import split_name
 from rvgal_engine.rows.coding import code_observations
 from rvgal_engine.snapshot.loading import Loader
+from rvgal_engine.snapshot.widening import widen_condensed
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.bulk import decode_all
-from rvgal_schemas.records.checkpoints import read_stored
+from rvgal_schemas.records.checkpoints import CONDENSED, read_stored
 from rvgal_schemas.records.keys import FrozenKey, RowsKey, StateKey, parse_key
 from rvgal_schemas.records.observation import OBSERVATION, Observation
 
@@ -33,10 +34,16 @@ class RowLoader:
             if isinstance(key, RowsKey) and key.model in found:
                 found[key.model].append((key, value or b"", partition, key.record_hash))
             elif isinstance(key, FrozenKey | StateKey) and key.model in found:
-                self._loaders[key.model].add_state(key, value, partition)
+                self._loaders[key.model].add_state(key, self._as_now(key, value), partition)
         for name, entries in found.items():
             if entries:
                 self._load_rows(self.models[name], entries)
+
+    def _as_now(self, key: FrozenKey | StateKey, value: bytes | None) -> bytes | None:
+        spec = self.models[key.model].spec
+        if isinstance(key, FrozenKey) or not value or spec.fingerprint.encode() in value[:100]:
+            return value
+        return CONDENSED.encode(widen_condensed(spec, read_stored(CONDENSED, key, value)))
 
     def _load_rows(self, model: LiveModel, entries: list[tuple[RowsKey, bytes, int, int]]) -> None:
         keys, values, partitions, ids = zip(*entries, strict=True)
@@ -51,14 +58,15 @@ class RowLoader:
                 self._unfit[key] = f"{model.spec.name!r}. {rejections[position].message}"
         self._loaders[model.spec.name].add_rows(replace(batch, ids=np.array(ids, np.uint64)[batch.origin]))
 
-    def finish(self, partitions: set[int], *, exact: bool = True) -> None:
+    def finish(self, partitions: set[int], *, exact: bool = True, widened: Collection[str] = ()) -> None:
+        """The rows of a `widened` model have new columns and so new hashes, which are taken as they are found."""
         for problem in self._unfit.values():
             raise RvgalError(
                 f"{len(self._unfit):,} kept records do not fit the model file of {problem} Nothing has been changed. "
                 "Put the old file back, or give the changed model a new name and produce its data again."
             )
-        for loader in self._loaders.values():
-            loader.finish(partitions, exact=exact)
+        for name, loader in self._loaders.items():
+            loader.finish(partitions, exact=exact and name not in widened)
 
 
 def _withdrawal(key: RowsKey) -> Observation:

@@ -1,7 +1,7 @@
 """Reading a topic from its start to the end that it had when the read began."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from typing import Any
 
@@ -72,10 +72,17 @@ def stable_and_end_offsets(admin: AdminClient, places: Iterable[Place], timeout:
 
 
 def read_to_end(
-    settings: KafkaSettings, topic: str, partitions: Iterable[int] | None = None, *, patience: float = PATIENCE_SECONDS
+    settings: KafkaSettings,
+    topic: str,
+    partitions: Iterable[int] | None = None,
+    *,
+    starts: Mapping[int, int] | None = None,
+    stops: Mapping[int, int] | None = None,
+    patience: float = PATIENCE_SECONDS,
 ) -> Iterator[Message]:
     """Yield the committed records, tombstones included, in order within each partition.
 
+    `starts` and `stops` are offsets by partition.
     Gives up after `patience` seconds without progress. Joins no group and commits nothing.
     """
     admin = connected_admin(settings)
@@ -83,13 +90,15 @@ def read_to_end(
     wanted = list(range(count) if partitions is None else partitions)
     if absent := [partition for partition in wanted if partition not in range(count)]:
         raise RvgalError(f"{topic} has no partition {absent[0]}; it has {count}. Was it deleted and created again?")
-    ends = end_offsets_with(admin, topic, wanted)
-    unread = {partition: end for partition, end in ends.items() if end > 0}
+    ends, starts = stops or end_offsets_with(admin, topic, wanted), starts or {}
+    unread = {partition: end for partition, end in ends.items() if end > starts.get(partition, 0)}
     if not unread:
         return
     with closing(Consumer(reader_config(settings, fetch_wait_max_ms=10))) as consumer:
         consumer.list_topics(topic, timeout=REQUEST_SECONDS)  # with its leaders unknown, an assignment backs off
-        consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in unread])
+        consumer.assign(
+            [TopicPartition(topic, partition, starts.get(partition, OFFSET_BEGINNING)) for partition in unread]
+        )
         deadline = time.monotonic() + patience
         while unread:
             message = consumer.poll(0.1)

@@ -49,10 +49,11 @@ def create_topics(
     partitions: int | None = None,
     replication_factor: int | None = None,
     config: Sequence[str] = (),
+    usual: int = DEFAULT_PARTITIONS,
 ) -> dict[str, int]:
     """Create the topics that are missing, and return every topic's partition count.
 
-    With no `partitions`, follow the topics that exist, or else use six. With no `replication_factor`, the brokers'.
+    With no `partitions`, follow the topics that exist, or else `usual`. With no `replication_factor`, the brokers'.
     Each of `config` is NAME=VALUE for every topic, or ROLE:NAME=VALUE for one. An empty value is the brokers' own.
     """
     if partitions is not None and not 1 <= partitions <= MAX_PARTITIONS:
@@ -60,8 +61,8 @@ def create_topics(
     topics = settings.topics
     overrides = parse_overrides(topics, config)
     admin = connected_admin(settings)
-    existing = _partition_counts(admin, *topics)
-    count = partitions or existing.get(topics.groups) or existing.get(topics.observations) or DEFAULT_PARTITIONS
+    existing = partition_counts(admin, *topics)
+    count = partitions or existing.get(topics.groups) or existing.get(topics.observations) or usual
     _require_count(topics, existing, count)
     missing = [
         NewTopic(
@@ -178,7 +179,7 @@ def _require_count(topics: Topics, counts: dict[str, int], wanted: int) -> None:
 
 def require_topics_with(admin: AdminClient, settings: KafkaSettings, *names: str) -> dict[str, int]:
     """As `require_topics`, on a connection that is already open."""
-    counts = _partition_counts(admin, *names)
+    counts = partition_counts(admin, *names)
     if missing := [name for name in names if name not in counts]:
         raise no_such_topic(settings, missing)
     return counts
@@ -194,14 +195,14 @@ def no_such_topic(settings: KafkaSettings, names: list[str]) -> RvgalError:
 def _await_topics(admin: AdminClient, topics: Topics) -> dict[str, int]:
     """The controller acknowledges a topic before the brokers have heard of it."""
     deadline = time.monotonic() + REQUEST_SECONDS
-    while len(counts := _partition_counts(admin, *topics)) < len(list(topics)):
+    while len(counts := partition_counts(admin, *topics)) < len(list(topics)):
         if time.monotonic() > deadline:
             raise RvgalError("The topics were created, but the brokers do not list them yet. Run the command again.")
         time.sleep(0.05)
     return counts
 
 
-def _partition_counts(admin: AdminClient, *names: str) -> dict[str, int]:
+def partition_counts(admin: AdminClient, *names: str) -> dict[str, int]:
     """Ask by name: a listing of all topics leaves out the forbidden ones, which would then seem missing."""
     counts = {}
     for name in names:

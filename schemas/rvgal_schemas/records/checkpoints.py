@@ -73,6 +73,7 @@ class Progress(TypedDict, total=False):
     topic_id: str
     last_time: int
     last_hash: str
+    last_count: int
     commit: str
     models: list[str]
     run: str
