@@ -29,14 +29,14 @@ class Taken:
     is_earlier: bool  # the topics disagree at their ends, so this is an earlier moment
 
 
-def write_backup(deployment: Deployment, path: Path) -> Taken:
+def write_backup(deployment: Deployment, path: Path, *, state_only: bool = False) -> Taken:
     """The file appears only when it is whole. It holds rows, so only its owner may read it."""
     try:
         handle, name = mkstemp(dir=path.parent, prefix=f".{path.name}.")
         os.close(handle)
         try:
             with new_backup(Path(name)) as file:
-                taken = _copy(deployment, file)
+                taken = _copy(deployment, file, state_only)
             Path(name).replace(path)
         finally:
             Path(name).unlink(missing_ok=True)
@@ -45,7 +45,7 @@ def write_backup(deployment: Deployment, path: Path) -> Taken:
     return taken
 
 
-def _copy(deployment: Deployment, file: BackupFile) -> Taken:
+def _copy(deployment: Deployment, file: BackupFile, state_only: bool) -> Taken:
     kafka, topics = deployment.kafka, deployment.kafka.topics
     # 1. Read the checkpoints, and then the rows, which are therefore at least as new.
     checkpoints = list(read_to_end(kafka, topics.posteriors, [0]))
@@ -77,6 +77,9 @@ def _copy(deployment: Deployment, file: BackupFile) -> Taken:
     file.database.create_function("is_retired", 1, lambda key: model_of(parse_key(key)) in retired - {None})
     if retired - {None}:  # a model's tombstones can lie after the last transaction
         file.database.execute("DELETE FROM messages WHERE is_retired(key)")
+    if state_only:
+        file.compact("groups")
+        return Taken(latest, 0, is_earlier)
     # 3. Add the rest, and the input that was waiting at that moment: some of it exists nowhere else.
     file.add("posteriors", checkpoints[:count])
     file.add("sources", read_to_end(kafka, topics.sources))

@@ -161,7 +161,7 @@ def _rows(deployment: Deployment) -> list[str]:
     topics = deployment.kafka.topics
     models = {name: LiveModel(spec, torch.device("cpu"), owned=()) for name, spec in deployment.specs.items()}
     with TemporaryDirectory() as folder:
-        taken = write_backup(deployment, path := Path(folder) / "state")
+        taken = write_backup(deployment, path := Path(folder) / "state", state_only=True)
         if taken.is_earlier:
             raise RvgalError(
                 f"{topics.groups} and {topics.posteriors} end at different moments: one was put back from an older "

@@ -7,6 +7,7 @@ import psutil
 import pytest
 from confluent_kafka import Producer
 
+from rvgal import demo
 from rvgal.broker import InProcessCluster, LocalBroker, LocalCluster, free_port
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
@@ -105,3 +106,13 @@ def test_the_in_process_cluster_has_the_topics(capfd):
         send(kafka, b"row")
         assert values(kafka) == [b"row"]
     assert capfd.readouterr().err == ""
+
+
+def test_the_demo_finds_the_truth_of_a_fleet_on_a_json_topic(monkeypatch):
+    monkeypatch.setattr(demo, "unavailable_reason", lambda: "The test spares itself a broker.")
+    monkeypatch.setattr(demo, "configure_logging", lambda _: None)
+    monkeypatch.setattr(demo, "TICKS", 3)
+    summary = demo.run_demo(fleet=True).summary()
+    assert summary.observations == 600
+    for parameter, truth in zip(summary.parameters, (40, 12, -2, 1.5, 2), strict=True):
+        assert abs(parameter.mean - truth) < 3 * parameter.sd

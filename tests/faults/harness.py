@@ -11,21 +11,23 @@ from threading import Timer
 from confluent_kafka import Consumer, TopicPartition
 
 import rvgal
+from rvgal.live import Published
 from rvgal.rejections import outstanding
 from rvgal_schemas.kafka.client_errors import Unreachable
-from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.kafka.log_reader import end_offsets
 from rvgal_schemas.kafka.topics import create_topics
-from rvgal_schemas.records.checkpoints import PROGRESS
-from rvgal_schemas.records.keys import ProgressKey
+from rvgal_schemas.records.keys import InputKey, ProgressKey
 from rvgal_schemas.records.observation import OBSERVATION
 from tests.faults import traps
-from tests.faults.load import SPEC, Load
+from tests.faults.fleets import INPUT_PARTITIONS
+from tests.faults.load import PARTITIONS, SPEC, Load
 from tests.faults.traps import COMMIT_STEPS, RESTORING
 from tests.support import wait_until
 from tests.support.cases import gap
+from tests.support.operators import make_topic
 from tests.support.workers import FORKS, PATIENCE, SETTLED_GAP, WorkerProcess, impatient, kept_records, published
 
-PARTITIONS, WORKERS = 6, 4
+WORKERS = 4
 TIMEOUT_MS = 1500
 # The broker looks for timed-out transactions once a second.
 PAST_TIMEOUTS = TIMEOUT_MS / 1000 + 1.5
@@ -62,12 +64,13 @@ class Round:
         self.kafka, self._folder, self._sabotage = kafka, folder, sabotage
         self._settings, self._size = impatient(kafka, timeout_ms), workers
         self._random, self.load = Random(seed), Load(kafka, seed)
-        self._model_file = folder / "m.toml"
-        self._model_file.write_text(SPEC.to_toml())
+        for spec in (SPEC, *self.load.fleets.specs):
+            (folder / f"{spec.name}.toml").write_text(spec.to_toml())
         self._pipes, self.started, self.injected = {}, [], Counter()
 
     def __enter__(self):
         create_topics(self.kafka, PARTITIONS)
+        make_topic(self.kafka, self.load.fleets.topic, INPUT_PARTITIONS)
         with ExitStack() as self._stack:
             self.load.start()
             self._stack.callback(self.load.end)
@@ -87,15 +90,15 @@ class Round:
             ours.send(order)
         log_file = self._folder / f"worker-{len(self.started)}.log"
         prepare = partial(traps.install, theirs, self._sabotage)
-        worker = WorkerProcess(self._settings, self._model_file, log_file, *arguments, prepare=prepare)
+        worker = WorkerProcess(self._settings, self._folder, log_file, *arguments, prepare=prepare)
         self.started.append(self._stack.enter_context(worker))
         self._pipes[worker] = ours
         return worker
 
-    def start_outsider(self, grace_seconds):
+    def start_outsider(self, *arguments, grace_seconds):
         """A member of the group whose end the caller judges."""
         prepare = partial(traps.shorten_grace, grace_seconds)
-        worker = WorkerProcess(self._settings, self._model_file, self._folder / "outsider.log", prepare=prepare)
+        worker = WorkerProcess(self._settings, self._folder, self._folder / "outsider.log", *arguments, prepare=prepare)
         return self._stack.enter_context(worker)
 
     def inject(self, action, step):
@@ -147,17 +150,22 @@ class Round:
         return wait_until(check, what, PATIENCE)
 
     def await_progress(self):
-        """Until everything sent so far has been committed."""
-        sent = self._await(lambda: len(self.load.outcomes) and self._input_ends(), "the load has begun")
-        self._await(lambda: all(at >= sent[each] for each, at in self._committed().items()), "the workers catch up")
+        """Until everything sent so far has been committed, and then whatever that moved."""
+        for _ in range(2):
+            sent = self._await(lambda: len(self.load.outcomes) and self._all_ends(), "the load has begun")
+            self._await(partial(self._has_read, sent), "the workers catch up")
 
     def _input_ends(self):
         return end_offsets(self.kafka, self.kafka.topics.observations, range(PARTITIONS))
 
-    def _committed(self):
-        latest = {each.key().decode(): each.value() for each in read_to_end(self.kafka, self.kafka.topics.posteriors)}
-        stored = {each: latest.get(str(ProgressKey(each))) for each in range(PARTITIONS)}
-        return {each: PROGRESS.decode(value)["next_offset"] if value else 0 for each, value in stored.items()}
+    def _all_ends(self):
+        theirs = end_offsets(self.kafka, self.load.fleets.topic, range(INPUT_PARTITIONS))
+        ours = {ProgressKey(partition): end for partition, end in self._input_ends().items()}
+        return ours | {InputKey(partition, "fed"): end for partition, end in theirs.items()}
+
+    def _has_read(self, ends):
+        latest = Published(self.kafka).latest
+        return all((latest.progress(key) or {"next_offset": 0})["next_offset"] >= end for key, end in ends.items())
 
     def verify(self):
         """Check what the survivors publish, and again what a new worker makes of their stored state."""
@@ -178,11 +186,13 @@ class Round:
         self._await(lambda: last.status == 0, "a new worker has restored")
         gaps.append(self._check_posterior(published(self.kafka), wanted))
         self._check_records()
+        gaps += self._check_fleets()
         self._check_group_offsets()
         events = Counter(line["event"] for worker in self.started for line in worker.log())
         return {
             "faults": dict(self.injected),
             "records": self.load.sent,
+            "readings": len(self.load.fleets.rows),
             "rejected": self.load.bad.total(),
             **{key: wanted[key] for key in ("groups", "observations", "digest")},
             "restores": events["restored"],
@@ -196,11 +206,20 @@ class Round:
         require(gap(found, wanted) < SETTLED_GAP, f"The posterior is {gap(found, wanted):.3f} sd from a fit.")
         return gap(found, wanted)
 
+    def _check_fleets(self):
+        fleets = self.load.fleets
+        for spec in fleets.specs:
+            found = published(self.kafka, spec.name)
+            require(found["condensed_rows"] and not found["frozen_groups"], f"{spec.name} did not condense.")
+            whole = rvgal.Model(spec.replace(limits={"kept_rows": 10**7}), device="cpu").update(fleets.rows)
+            yield self._check_posterior(found, whole.summary().to_dict())
+
     def _check_records(self):
         stored = {each.key(): each.value() for each in kept_records(self.kafka)}
-        kept = Counter(value for value in stored.values() if value)
+        kept = Counter(value for key, value in stored.items() if value and key.startswith(b"rows/m/"))
+        refused = [each for each in outstanding(self.kafka) if each["reason"] != "condensed"]  # a resend may be that
         _require_equal(kept, Counter(map(OBSERVATION.encode, self.load.live.values())), "kept")
-        _require_equal(Counter(each["value"] for each in outstanding(self.kafka)), self.load.bad, "rejected")
+        _require_equal(Counter(each["value"] for each in refused), self.load.bad, "rejected")
 
     def _check_group_offsets(self):
         consumer, ends = Consumer(self.kafka.consumer_config()), self._input_ends()

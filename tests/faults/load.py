@@ -10,8 +10,9 @@ from confluent_kafka import Producer
 from rvgal_schemas.records.observation import OBSERVATION
 from rvgal_schemas.records.partitioning import observation_key
 from tests.engine.streams import record, spec_of
+from tests.faults.fleets import Fleets
 
-SPEC = spec_of()
+SPEC, PARTITIONS = spec_of(), 6
 RECORDS_A_SECOND = 50
 # Most records are never replaced, so that a later one cannot hide the loss of an earlier.
 KINDS = {"new": 0.3, "append": 0.34, "resend": 0.05, "correct": 0.07, "forget": 0.03, "forget group": 0.01, "bad": 0.2}
@@ -24,6 +25,7 @@ class Load:
         self.sent, self.outcomes = 0, []
         self._topic, self._producer = kafka.topics.observations, Producer(kafka.producer_config())
         self._random, self._effects = np.random.default_rng(seed), []
+        self.fleets = Fleets(kafka, seed)
         self._ending, self._thread = Event(), Thread(target=self._run, daemon=True)
 
     def start(self):
@@ -57,7 +59,11 @@ class Load:
             value = value[:-1] if self.sent % 2 else value
             self.bad[value] += 1
         key = observation_key(SPEC, "", observation["group"])
-        self._producer.produce(self._topic, value, key, on_delivery=lambda error, _: self.outcomes.append(error))
+        group, (readings, bad) = int(observation["group"]), self.fleets.step()
+        self.bad.update(bad)
+        # Every third group comes by a partitioner of its own, so most of its records have to be moved.
+        for message in [(self._topic, value, key, -1 if group % 3 else group // 3 % PARTITIONS), *readings]:
+            self._producer.produce(*message, on_delivery=lambda error, _: self.outcomes.append(error))
         self._producer.poll(0)
 
     def _bad(self):

@@ -1,15 +1,21 @@
 """Short rounds of the harness. `python -m tests.faults` runs a long one."""
 
+import re
 import signal
 
 import pytest
 from confluent_kafka.admin import AdminClient
 
-from rvgal.broker import LocalBroker, LocalCluster
+from rvgal.broker import LocalBroker, LocalCluster, free_port
 from rvgal_schemas.kafka.client import KafkaSettings
+from tests.deploy.chart import fetch
 from tests.faults.harness import KILLS, OTHERS, Broken, Round, plan, run
 from tests.faults.traps import RESTORING
 from tests.support import need_local_broker, wait_until
+
+
+def gauges(port, name):
+    return list(map(float, re.findall(rf"^rvgal_{name}{{.*}} (.+)", fetch(port, "/metrics"), re.MULTILINE)))
 
 
 def test_a_plan_is_seeded_and_holds_every_fault():
@@ -31,8 +37,8 @@ def test_pauses_timeouts_and_departures(kafka, tmp_path):
 @pytest.mark.parametrize(
     ("sabotage", "fault", "finding"),
     [
-        ("transaction", ("kill", "half written"), r"checkpoint counts|are repeated"),
-        ("rollback", ("stall", "written"), r"checkpoint counts|[1-9]\d* are lost"),
+        ("transaction", ("kill", "half written"), r"checkpoint counts|different moments|are repeated"),
+        ("rollback", ("stall", "written"), r"checkpoint counts|different moments|[1-9]\d* are lost"),
     ],
 )
 def test_the_harness_fails_without_a_safeguard(kafka, tmp_path, sabotage, fault, finding):
@@ -45,9 +51,12 @@ def test_the_broker_restarts(tmp_path):
     """In good order: a lone node that is killed can lose a transaction's marker, as docs/guarantees.md says."""
     need_local_broker()
     with LocalBroker() as broker, Round(KafkaSettings(broker.bootstrap_servers), tmp_path, workers=2) as round_:
-        impatient = round_.start_outsider(grace_seconds=1)
+        impatient = round_.start_outsider("--metrics-port", port := free_port(), grace_seconds=1)
         wait_until(lambda: impatient.log("restored"), "a third worker runs")
+        wait_until(lambda: gauges(port, "lag_records"), "it reports its lag")
         broker.stop()
+        wait_until(lambda: min(gauges(port, "unreachable_seconds")) > 4, "it has outlived its session, and says so")
+        assert gauges(port, "lag_records")
         impatient.signal(signal.SIGTERM)
         assert impatient.wait() in (0, 1)
         assert impatient.log("stopped") or "Could not stop in time" in impatient.log("failed")[0]["cause"]

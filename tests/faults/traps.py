@@ -38,6 +38,10 @@ class Trap:
                 os.kill(os.getpid(), {"kill": signal.SIGKILL, "pause": signal.SIGSTOP, "leave": signal.SIGTERM}[action])
 
 
+def is_row(write):
+    return (write[2] or b"").startswith(b"rows/m/")
+
+
 def install(pipe, sabotage):
     trap = Trap(pipe)
 
@@ -48,7 +52,7 @@ def install(pipe, sabotage):
 
         def produce(self, *write):
             super().produce(*write)
-            if trap.is_set("half written"):
+            if is_row(write) and trap.is_set("half written"):
                 self.flush()
                 trap.reach("half written")
 
@@ -78,7 +82,7 @@ def install(pipe, sabotage):
             return super().has_passed(ends)
 
     def commit(self, writes, inputs, commit=transaction.Transactions.commit):
-        trap.has_rows = any(topic.endswith(".groups") for topic, *_ in writes)
+        trap.has_rows = any(map(is_row, writes))
         commit(self, writes, inputs)
 
     transaction.Producer, transaction.Transactions.commit, restore.LogReader = Trapped, commit, TrappedReader

@@ -6,20 +6,27 @@ from dataclasses import replace
 from http.client import HTTPConnection
 from uuid import uuid4
 
+import pytest
+
 from rvgal.broker import free_port
 from rvgal_consumer.ops import health
+from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.topics import create_topics
+from rvgal_schemas.records.observation import OBSERVATION
 from tests.engine.streams import counts, records_of, spec_of
 from tests.support import run_rvgal, wait_until
 from tests.support.cases import EPILEPSY
+from tests.support.operators import command, make_topic
 from tests.support.workers import (
     WorkerProcess,
     WorkerThread,
     await_fit,
+    published,
     run_until_idle,
     send_records,
     with_properties,
+    write_state,
 )
 
 SPEC, FRAME = spec_of(), counts(40, 4)
@@ -90,3 +97,26 @@ def test_sasl_over_tls_with_the_documented_acls(secured_broker, tmp_path):
         assert not cause or cause in worker.log("failed")[0]["cause"]
     assert not any(secret in log.read_text() for log in logs for secret in (secured_broker.password, "wr0ng-s3cr3t"))
     EPILEPSY.assert_matches(json.loads(run_rvgal("show", "epilepsy", "--json", kafka=reader).stdout))
+
+
+def test_the_acls_for_moves_input_topics_and_the_runbook(secured_broker, model_file, tmp_path):
+    working, earlier, keeper = (secured_broker.grant(role, "moves") for role in ("worker", "earlier", "keeper"))
+    admin, fed = secured_broker.settings(prefix="moves"), spec_of(name="fed", input={"topic": "moves.theirs"})
+    create_topics(keeper, 2)
+    make_topic(admin, "moves.theirs", 1)
+    send_records(admin, SPEC, records_of(SPEC, FRAME[:80]))
+    run_until_idle(earlier, SPEC)
+    assert "Without WRITE on moves.observations" in command(earlier, "doctor", "--model", model_file).stdout
+    send_records(admin, SPEC, [(b"one key", OBSERVATION.encode(each)) for each in records_of(SPEC, FRAME[80:])])
+    with pytest.raises(RvgalError, match=r"Grant it WRITE on moves\.observations"):
+        run_until_idle(earlier, SPEC)
+    write_state(admin, "moves.theirs", None, FRAME.to_json(orient="records", double_precision=15).encode())
+    run_until_idle(working, SPEC, fed)
+    await_fit(admin, SPEC, FRAME)
+    assert published(admin, "fed")["observations"] == len(FRAME)
+    (tmp_path / "fed.toml").write_text(fed.to_toml())
+    assert "0 problems" in command(working, "doctor", "--model", tmp_path).stdout
+    assert "problem  transactional ids" in command(keeper, "doctor", status=1).stdout
+    command(keeper, "backup", tmp_path / "backup")
+    command(keeper, "restore", tmp_path / "backup", "--replace")
+    command(keeper, "retire", "fed", "--yes")

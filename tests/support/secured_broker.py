@@ -28,6 +28,17 @@ MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 ACLS = {
     "operator": [("TOPIC", "*", "CREATE DESCRIBE DESCRIBE_CONFIGS")],
     "worker": [
+        ("TOPIC", "observations", "READ WRITE DESCRIBE_CONFIGS"),
+        ("TOPIC", "groups", "READ WRITE DESCRIBE_CONFIGS"),
+        ("TOPIC", "posteriors", "READ WRITE DESCRIBE_CONFIGS"),
+        ("TOPIC", "rejected", "WRITE DESCRIBE_CONFIGS"),
+        ("TOPIC", "effects", "WRITE DESCRIBE_CONFIGS"),
+        ("TOPIC", "theirs", "READ DESCRIBE_CONFIGS"),  # an input topic
+        ("GROUP", "*", "READ"),
+        ("TRANSACTIONAL_ID", "*", "WRITE"),
+    ],
+    "keeper": [("TOPIC", "*", "READ WRITE CREATE DESCRIBE_CONFIGS"), ("GROUP", "*", "READ")],
+    "earlier": [  # what the first release asked for its workers
         ("TOPIC", "observations", "READ"),
         ("TOPIC", "groups", "READ WRITE DESCRIBE_CONFIGS"),
         ("TOPIC", "posteriors", "READ WRITE DESCRIBE_CONFIGS"),
