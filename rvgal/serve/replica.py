@@ -18,6 +18,7 @@ from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.recent_series import recent_series
 from rvgal_engine.results.summary import digest
 from rvgal_engine.snapshot.following import Follower
+from rvgal_engine.snapshot.widening import widen_share
 from rvgal_model.errors import suggest
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.checkpoints import SHARE, read_stored
@@ -69,7 +70,7 @@ class Replica(Model):
             shares = snapshot.shares_of[self.name]
             fresh = {key: value for key, value in shares.items() if self._folded.get(key) is not value}
         if fresh or self._has_news:
-            self._rows.follower.advance([read_stored(SHARE, key, value) for key, value in fresh.items()])
+            self._rows.follower.advance([widen_share(self._spec, read_stored(SHARE, *each)) for each in fresh.items()])
             self._folded |= fresh
             self._shared_values |= {key.by for key in fresh}
             self._has_news, self.version = False, next(_VERSIONS)
