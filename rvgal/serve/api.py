@@ -19,7 +19,9 @@ from rvgal.serve.mirror import Mirror
 from rvgal.serve.pages import Pages
 from rvgal.serve.replica import Replica
 from rvgal.summary import Summary
+from rvgal_engine.results.population import response_inverse
 from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.questions import named
 from rvgal_tables import DataWarning, ReadOptions
 
 STALE_HEADER = "Rvgal-Stale-Seconds"
@@ -115,6 +117,12 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
         with _blaming("by"):
             return mirror.snapshot.summary(name, by)
 
+    def check_transform(name: str, wanted: bool) -> None:
+        spec = mirror.snapshot.spec(name)
+        if wanted:
+            with _blaming("back_transform"):
+                response_inverse(spec)
+
     def from_rows(name: str, what: str, work: Callable[[Replica], Any]) -> Response:
         # Recording warnings is safe here only because one thread at a time holds a model.
         with mirror.model(name) as model, warnings.catch_warnings(record=True) as caught:
@@ -138,12 +146,19 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
             found.append({"name": name, "state": mirror.state_of(name), **about_it, "by_values": values})
         return respond({"models": found}, seconds)
 
-    @router.get("/{name}", response_model=bodies.Posterior | bodies.Posteriors, dependencies=_taking("by"))
-    def summary(name: str, by: By = "") -> Response:
+    @router.get("/{name}", response_model=bodies.Posterior | bodies.Posteriors, dependencies=_taking("by", "ask"))
+    def summary(
+        name: str,
+        ask: Annotated[list[str], Query(default_factory=list, description="A further question. Can be repeated.")],
+        by: By = "",
+    ) -> Response:
         """What `rvgal show NAME --json` prints."""
         seconds, snapshot = staleness(), mirror.snapshot
         single = bool(by) or not snapshot.spec(name).by
         summaries = [one_summary(name, by)] if single else snapshot.summaries(name)
+        if ask:
+            with _blaming("ask"):
+                summaries = [each.asking(named(ask)) for each in summaries]
         return respond(summaries_json(summaries, single), seconds)
 
     @router.get("/{name}/effects", response_model=bodies.Effects, dependencies=_taking("group", "by"))
@@ -175,9 +190,23 @@ def _model_routes(mirror: Mirror, max_stale: float | None) -> APIRouter:
             for note in model.misspelt_columns(body.rows):
                 warnings.warn(note, DataWarning, stacklevel=1)
             with _blaming("rows"):
-                return model.predict(body.rows, level=body.level, options=EVERY_ROW)
+                return model.predict(body.rows, level=body.level, back_transform=body.back_transform, options=EVERY_ROW)
 
+        check_transform(name, body.back_transform)
         return from_rows(name, "predictions", work)
+
+    @router.post("/{name}/means", response_model=bodies.Means, dependencies=_taking("by"))
+    def means(name: str, body: bodies.Comparison, by: By = "") -> Response:
+        """What `rvgal means NAME --json` prints: expected responses over the population of groups, compared."""
+        check_transform(name, body.back_transform)
+        one_summary(name, by)
+        with mirror.model(name) as model:
+            try:
+                seconds = staleness()
+                return respond(model.means(body.vary, at=body.at, back_transform=body.back_transform, by=by), seconds)
+            except RvgalError as error:
+                fields = dict.fromkeys(body.vary, "vary") | {each: f"at.{each}" for each in body.at}
+                raise about(next((fields[each] for each in fields if repr(each) in str(error)), "at"), error) from None
 
     @router.get("/{name}/report", response_class=HTMLResponse, dependencies=_taking("by"))
     def report(name: str, by: By = "", if_none_match: Annotated[str, Header()] = "") -> Response:

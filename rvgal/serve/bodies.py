@@ -15,7 +15,16 @@ def _single(value: Any) -> Any:
     return value
 
 
-Value = Annotated[Any, AfterValidator(_single), WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
+def _one_or_more(given: Any) -> list[Any]:
+    return list(map(_single, given if isinstance(given, list) else [given]))
+
+
+_SINGLE = ["number", "string", "boolean"]
+Value = Annotated[Any, AfterValidator(_single), WithJsonSchema({"type": [*_SINGLE, "null"]})]
+Values = Annotated[
+    Any, AfterValidator(_one_or_more), WithJsonSchema({"type": [*_SINGLE, "array"], "items": {"type": _SINGLE}})
+]
+BackTransform = Annotated[bool, Field(description="For a response such as log(y), give the figures for y.")]
 Level = Annotated[float, Field(gt=0, lt=1, description="The probability within each interval.")]
 
 
@@ -28,6 +37,13 @@ class Rows(Asked):
         min_length=1, max_length=MOST_ROWS, description="Each has the model's columns; the response is not needed."
     )
     level: Level = 0.9
+    back_transform: BackTransform = False
+
+
+class Comparison(Asked):
+    vary: list[str] = Field([], description="The predictors whose values are compared.")
+    at: dict[str, Values] = Field({}, description="Predictors that are fixed, each at one value or several.")
+    back_transform: BackTransform = False
 
 
 class Answered(BaseModel):
@@ -56,12 +72,19 @@ class Models(Answered):
     models: list[Listed]
 
 
-class Marginal(Answered):
-    name: str
+class Estimate(Answered):
     mean: float | None
     sd: float | None
     lower: float | None = Field(alias="q2.5")
     upper: float | None = Field(alias="q97.5")
+
+
+class Marginal(Estimate):
+    name: str
+
+
+class Question(Marginal):
+    probability: float | None = Field(None, description="If the expression is a comparison.")
 
 
 class Posterior(Answered):
@@ -72,12 +95,33 @@ class Posterior(Answered):
     digest: str
     settled: bool
     parameters: list[Marginal]
+    questions: list[Question] = []
     diagnostics: list[dict[str, Any]]
 
 
 class Posteriors(Answered):
     model: str
     posteriors: list[Posterior]
+
+
+class Mean(Estimate):
+    at: dict[str, Any]
+
+
+class Contrast(Mean):
+    kind: str
+    of: dict[str, Any]
+    versus: dict[str, Any]
+    probability: float
+
+
+class Means(Answered):
+    model: str
+    settled: bool
+    quantity: str
+    means: list[Mean]
+    contrasts: list[Contrast]
+    warnings: list[str]
 
 
 class FromPosterior(Answered):

@@ -21,7 +21,13 @@ log = structlog.get_logger("rvgal.serve")
 _PLACE = re.compile(
     r"The data(?:, row (?P<row>\d+)(?:, column '(?P<column>.*?)')?[,:]| has no column '(?P<absent>.*?)')"
 )
-_FOR_HTTP = {"--by (by=)": "?by=", ", or leave such rows out with --missing drop": ""}
+_FOR_HTTP = {
+    r"--by \(by=\)": "?by=",
+    r"--at (\S+)=(\S+)\.$": r'"at": {"\1": [\2]}.',
+    r"--at\b": '"at"',
+    r"--back-transform": "back_transform",
+    r", or leave such rows out with --missing drop| In a shell, .*": "",
+}
 _OPTION_ADVICE = re.compile(r"(?<=\.) [A-Z](?:(?!\. [A-Z]).)* --[a-z].*")  # from the first sentence with an option
 _NOT_JSON = "The body must be a JSON object, sent with Content-Type: application/json."
 
@@ -49,13 +55,13 @@ def about(field: str, error: RvgalError) -> RvgalError:
         return error
     message = str(error)
     for theirs, ours in _FOR_HTTP.items():
-        message = message.replace(theirs, ours)
-    message = _OPTION_ADVICE.sub(" Send a JSON number, or a date such as 2026-01-31T08:00:00Z.", message)
+        message = re.sub(theirs, ours, message)
     if (place := _PLACE.match(message)) and place["absent"]:
         field = f"{field}[0].{place['absent']}"
     elif place:
         field = f"{field}[{int(place['row']) - 1}]" + (f".{place['column']}" if place["column"] else "")
         message = f"{field}:{message[place.end() :]}"
+        message = _OPTION_ADVICE.sub(" Send a JSON number, or a date such as 2026-01-31T08:00:00Z.", message)
     return Refused(message, field, 404 if isinstance(error, NotPublished) else 422)
 
 

@@ -108,7 +108,7 @@ class Replica(Model):
         if self._spec.traits.keeps_rows:
             effects = self.effects(by=by) if self.kept_groups(by) <= most_groups else None
         series = recent_series(self._live, self._index(by), effects) if effects else []
-        return partial(render_report, self.summary(by=by), effects, series)
+        return partial(render_report, self.summary(by=by), effects, series, self._spreads(by))
 
     def summary(self, *, by: str | int = "") -> Summary:
         """As the workers published it."""

@@ -28,8 +28,8 @@ def clinic(bootstrap_servers):
     frame["g"] = frame["g"].astype(str).replace("23", MARKUP)
     frame.loc[frame["g"] == MARKUP, "y"] += 12  # so that the report names it
     specs = [
-        spec_of("y ~ x + arm + (1 | g)", levels={"arm": ["placebo", "drug"]}),
-        spec_of(name="sites", family="gaussian", by="site"),
+        spec_of("y ~ x + arm + (1 | g)", levels={"arm": ["placebo", "drug"]}, questions={"rises": "x > 0"}),
+        spec_of("log(y + 1) ~ x + (1 | g)", "gaussian", name="sites", by="site"),
         spec_of(name="one-pass", method="paper"),
     ]
     for spec in specs:

@@ -38,6 +38,50 @@ def test_a_summary_is_what_show_prints(clinic, name, by):
     (bodies.Posteriors if (name, by) == ("sites", "") else bodies.Posterior).model_validate(answer.json())
 
 
+def test_questions_are_what_show_prints_and_their_paths_are_on_the_page(clinic):
+    asked = ["`arm[drug]` + x < 0.3", "ratio = exp(x)"]
+    arguments = ["show", "m", "--json", *(f"--ask={each}" for each in asked)]
+    answer = clinic.client.get("/v1/models/m", params={"ask": asked})
+    assert answer.text == CliRunner().invoke(main, arguments, env=environment(clinic.kafka)).stdout
+    assert [each.name for each in bodies.Posterior.model_validate(answer.json()).questions] == [
+        "rises",
+        asked[0],
+        "ratio",
+    ]
+    published = rvgal.read_posterior("m", kafka=clinic.kafka)
+    assert clinic.client.mirror.snapshot.summary("m", "").history == published.history
+    assert "rises" in clinic.client.get("/v1/models/m/report").text
+
+
+@pytest.mark.parametrize(
+    ("name", "by", "body"),
+    [("m", "", {"vary": ["arm"]}), ("sites", "north", {"vary": ["x"], "at": {"x": [0, 1]}, "back_transform": True})],
+)
+def test_means_are_those_of_the_model_in_python(clinic, name, by, body):
+    answer = bodies.Means.model_validate(clinic.client.post(f"/v1/models/{name}/means?by={by}", json=body).json())
+    wanted = bodies.Means.model_validate(rvgal.Model.from_kafka(name, kafka=clinic.kafka).means(**body, by=by))
+    assert (answer.quantity, answer.held) == (wanted.quantity, pytest.approx(wanted.held))
+    assert answer.contrasts
+    for ours, theirs in zip(answer.means + answer.contrasts, wanted.means + wanted.contrasts, strict=True):
+        assert (ours.at, ours.mean) == (theirs.at, pytest.approx(theirs.mean, abs=0.05 * theirs.sd))
+
+
+@pytest.mark.parametrize(
+    ("body", "field", "said"),
+    [
+        ({"vary": ["arms"]}, "vary", "Did you mean 'arm'?"),
+        ({"vary": ["x"]}, "vary", '"at": {"x": [0,12]}'),
+        ({"vary": ["arm"], "at": {"x": "high"}}, "at.x", "takes a number"),
+        ({"at": {"x": [[1]]}}, "at.x", "a number, text"),
+        ({"back_transform": True}, "back_transform", "Leave out back_transform"),
+    ],
+)
+def test_a_bad_comparison_names_its_field(clinic, body, field, said):
+    error = error_of(clinic.client.post("/v1/models/m/means", json=body), 422)
+    assert error.field == field
+    assert said in error.message
+
+
 @pytest.mark.parametrize("name", ["m", "sites", "one-pass"])
 def test_a_prediction_is_that_of_the_model_in_python(clinic, name):
     rows = [
@@ -47,10 +91,11 @@ def test_a_prediction_is_that_of_the_model_in_python(clinic, name):
         {"x": 0, "arm": "placebo", "site": "north"},
         ROW | {"site": "north", "g": 4},
     ]
-    answer = predict(clinic.client, rows, name, level=0.8).json()
+    settings = {"level": 0.8, "back_transform": name == "sites"}
+    answer = predict(clinic.client, rows, name, **settings).json()
     bodies.Predictions.model_validate(answer)
     model = rvgal.Model.from_kafka(name, kafka=clinic.kafka)
-    assert_same_predictions(answer["predictions"], model.predict(rows, level=0.8))
+    assert_same_predictions(answer["predictions"], model.predict(rows, **settings))
     kept = name != "one-pass"
     assert [each["known_group"] for each in answer["predictions"]] == [kept, kept, False, False, kept]
     assert (answer["observations"], answer["settled"]) == (len(clinic.frame), kept)
@@ -107,6 +152,8 @@ def test_a_bad_request_names_its_field(clinic, name, body, status, field, said):
     [
         ("m/effects?group=230", 404, "group", "No rows of the group '230'"),
         ("m/effects?grup=3", 422, "grup", "Did you mean 'group'?"),
+        ("m?ask=xx>0", 422, "ask", "Did you mean 'x'?"),
+        ("m?ask=__import__('os')", 422, "ask", "not one of the model's parameters"),
         ("m?by=north", 422, "by", "Leave out ?by="),
         ("sites?by=north&by=west", 422, "by", "one value"),
         ("sites?by=west", 404, "by", "'north'"),
@@ -163,6 +210,7 @@ def test_openapi_describes_every_route_and_none_can_write(clinic):
     assert {path.rpartition("/")[2]: list(methods) for path, methods in paths.items()} == {
         **{name: ["get"] for name in ("healthz", "readyz", "models", "{name}", "effects", "report")},
         "predict": ["post"],
+        "means": ["post"],
     }
     assert all(operation["security"] for path in paths if "/v1/" in path for operation in paths[path].values())
     assert {clinic.client.get(path).status_code for path in ("/docs", "/redoc")} == {404}
