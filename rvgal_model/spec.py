@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from rvgal_model.columns import Floats
 from rvgal_model.design.contrasts import MAX_PARAMETERS
 from rvgal_model.design.curves import with_bases
+from rvgal_model.design.dates import check_dates
 from rvgal_model.design.layout import lay_out
 from rvgal_model.design.matrix import ONE, Design
 from rvgal_model.errors import RvgalError, suggest
@@ -255,6 +256,7 @@ def _check_combination(settings: Settings, design: Design, link: str) -> None:
 
 
 def _check_columns(spec: ModelSpec) -> None:
+    check_dates(spec.design, spec.settings.read.date_columns)
     if spec.input and spec.settings.read.carry:
         raise RvgalError("read.carry needs the rows of a file, in order. An input topic's messages must be complete.")
     for name in spec.input.columns if spec.input else ():

@@ -1,6 +1,7 @@
 """Carrying a value from a group's earlier row to its later ones, as longitudinal exports need."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,18 @@ class Carrier:
     """Remembers each group's last value of some columns, from block to block and file to file."""
 
     def __init__(self, columns: Sequence[str], within: Sequence[str]) -> None:
-        self._within = within
-        self._last: dict[str, dict[tuple[str, ...], Any]] = {name: {} for name in columns}
+        self._within, ids = (
+            within,
+            [name for name in within if name in columns],
+        )  # ids are filled first, outermost first
+        self._last: dict[str, dict[tuple[str, ...], Any]] = {name: {} for name in (*ids, *columns)}
         self.filled = dict.fromkeys(columns, 0)
 
     def fill(self, numbers: dict[str, Floats], labels: dict[str, Labels]) -> None:
         """Replace the carried columns of one block by filled ones."""
         for name in self._last:
-            within = [labels[other].texts(slice(None)) for other in self._within if other != name and other in labels]
+            outer = takewhile(name.__ne__, self._within)
+            within = [labels[other].texts(slice(None)) for other in outer if other in labels]
             if name in numbers:
                 values = self._fill(name, within, numbers[name].tolist(), np.isnan(numbers[name]))
                 numbers[name] = np.array(values, np.float64)

@@ -12,13 +12,13 @@ from rvgal_model.errors import RvgalError
 from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import BadCell, Block, Cells, Table, distinct, is_absent, quoted
 from rvgal_tables.values import spellings
-from rvgal_tables.values.dates import digit_layouts, serial_kind
+from rvgal_tables.values.dates import DATE_NAME, digit_layouts, serial_kind
 from rvgal_tables.values.labels import as_text, level_key
 
 ROWS_TO_TELL_KIND = 2_000
 FEW_LEVELS = 10
 _BAND = re.compile(r"\d+ ?(\+|or (more|over|less|fewer)|and (over|above))|([<>]=?|[≤≥]) ?\d+|\d+ ?[-\u2013] ?\d+")
-_DATE_OR_TIME = re.compile(r"\d+(\W+|\W*[^\W\d]+\W*)\d+.*\d{2}|\d\W*[^\W\d]{3,}\W*\d{4}|^\d\d?:\d\d")
+_DATE_OR_TIME = re.compile(r"\d+(\W+|\W*[^\W\d]+\W*)\d+.*\d{2}|\d\W*[^\W\d]{3,}\W*\d{4}|^\d\d?:\d\d|^\d{4}-?W\d\d")
 _BINARY_NUMBERS = {"0", "1", "yes", "no", "y", "n", "t", "f"}
 
 
@@ -118,7 +118,10 @@ def _numbers(counts: Counter[object]) -> np.ndarray:
 def _are_dates(name: str, numbers: np.ndarray, options: ReadOptions) -> bool:
     if options.dates and options.dates == serial_kind(name, numbers.min(), numbers.max()):
         return True
-    return options.dates != "seconds" and bool(digit_layouts(numbers, 3))
+    layouts = digit_layouts(numbers, 3)
+    # Prices and pressures can pass for 31012024, though hardly for 20240131.
+    is_likely = "year-first" in layouts or options.dates in layouts or bool(layouts and DATE_NAME.search(name))
+    return is_likely and options.dates != "seconds"
 
 
 def _refuse_measurements(table: Table, name: str, counts: Counter[object]) -> None:
@@ -139,4 +142,12 @@ def _refuse_measurements(table: Table, name: str, counts: Counter[object]) -> No
         raise RvgalError(
             f"{table.name}: column {name!r} seems to hold dates or times, such as {quoted(texts[0])}, in a form that "
             f"cannot be read. Write dates like 2024-01-31T14:30:00, and times of day as hours. {otherwise}"
+        )
+    figured = [text for text in texts if re.search(r"\d", text)]
+    are_fractions = sum(bool(re.search(r"(?<![\d.v])\d+[.,]\d+(?![\d.])", text)) for text in figured) > 0.7 * len(texts)
+    seldom_repeat = len(texts) > counts.total() / (4 if are_fractions else 2) or (are_fractions and len(texts) > 30)
+    if len(texts) > FEW_LEVELS and len(figured) > 0.8 * len(texts) and seldom_repeat:
+        raise RvgalError(
+            f"{table.name}: column {name!r} has {len(texts):,} different values that hold a number, such as "
+            f"{quoted(figured[0])}. If they are measurements, leave the number alone in each cell. {otherwise}"
         )

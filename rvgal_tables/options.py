@@ -1,5 +1,6 @@
 """What a user can say about a file that could be read in more than one way."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
@@ -57,8 +58,8 @@ class ReadOptions:
 
     def codes_of(self, column: str, *, is_id: bool = False) -> frozenset[str]:
         """The column's missing codes. Those that name no column leave ids alone: patient 999 is a patient."""
-        pairs = (str(entry).rpartition("=") for entry in self.missing_codes)
-        return frozenset(code.strip() for name, _, code in pairs if name.strip() == column or not (name or is_id))
+        pairs = map(_column_and_code, self.missing_codes)
+        return frozenset(code for name, code in pairs if name == column or not (name or is_id))
 
     def over(self, read: Read) -> "ReadOptions":
         """These options, with the model file's in place of those not given. Missing codes add up."""
@@ -77,7 +78,7 @@ class ReadOptions:
         return {name: value for name in names if (value := getattr(self, name))}
 
     def check_columns(self, columns: Sequence[str], response: Sequence[str]) -> None:
-        coded = (name.strip() for entry in self.missing_codes if (name := str(entry).rpartition("=")[0]))
+        coded = (name for name, _ in map(_column_and_code, self.missing_codes) if name)
         for option, names in (("missing code", coded), ("carry", (*self.carry, *filter(None, [self.carry_within])))):
             for name in names:
                 if name not in columns:
@@ -86,6 +87,11 @@ class ReadOptions:
                     )
         for name in set(self.carry) & set(response):
             raise RvgalError(f"Carrying the response {name!r} forward would invent observations. Leave it out.")
+
+
+def _column_and_code(entry: object) -> tuple[str, str]:
+    match = re.fullmatch(r"([^=]*[^<>=])=(.+)", str(entry))  # <=LOD is a code
+    return (match[1].strip(), match[2].strip()) if match else ("", str(entry).strip())
 
 
 def _listed(given: Any) -> list[str]:

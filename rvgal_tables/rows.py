@@ -153,10 +153,10 @@ class _Reading:
             if table.is_file:
                 raise RvgalError(f"{table.name} has no rows of data.")
             return
-        for ids in self._ids:
-            ids.refuse_summary(table, labels[ids.name], block.places)
         for column in watched:
             column.finish(table, reader.holds_dates(column.name))
+        for ids in self._ids:
+            ids.check_foot(table, labels[ids.name], block.places)
 
     def finish(self, notes: Notes) -> None:
         for ids in self._ids:

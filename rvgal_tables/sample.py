@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, compress, tee
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -88,7 +88,14 @@ def read_sample(
         for_kinds, for_rows = tee(chain([table], tables))
         roles, orders = _infer_roles(table, for_kinds, given, options)
         del for_kinds  # or it would hold on to every table
-        sample, counts = _draw(complete_rows(for_rows, roles, options), list(orders))
+        sample, counts = _draw(complete_rows(_agreeing(for_rows, roles, formula), roles, options), list(orders))
+    for name, labelled in table.value_labels.items():
+        if (
+            name in orders
+            and name in table.categories
+            and set(map(level_key, counts[name])) & (labelled.keys() - labelled.values())
+        ):
+            raise _labelled_in_some(table, name)
     if not sample.count:
         raise RvgalError(f"{table.name} has no complete rows. {describe_dropped(notes.dropped)}".strip())
     if notes.dropped and warn_of_dropped:
@@ -103,11 +110,31 @@ def read_sample(
         for name, order in orders.items()
         if order is not None and len(seen := set(labels[name])) > 1
     }
+    for name in levels.keys() & set(roles.binary):
+        if len(levels[name]) == 2 and (plain := failure_first(levels[name])) != levels[name]:
+            message = f"The categories of {name!r} end with {plain[0]!r}, so that is modelled, and not {plain[1]!r}."
+            warnings.warn(f"{message} Reorder them, or give [levels].", DataWarning, stacklevel=2)
     read = given.given().get("read", {}) | options.lasting()
     if dates := notes.date_columns | given.read.date_columns:
         read["date_columns"] = dates
     found = {"levels": levels | given.levels, **({"read": read} if read else {})}
     return Sample(Columns(sample.count, sample.numbers, labels), settings | found)
+
+
+def _agreeing(tables: Iterable[Table], roles: Roles, formula: str) -> Iterator[Table]:
+    """The first file decides each column's kind, so a later one's labels would be lost."""
+    numbers = set(roles.numbers) & set(formula_columns(formula).either)
+    for index, table in enumerate(tables):
+        for name in numbers & table.value_labels.keys() & table.categories.keys() if index else ():
+            raise _labelled_in_some(table, name)
+        yield table
+
+
+def _labelled_in_some(table: Table, name: str) -> RvgalError:
+    return RvgalError(
+        f"Column {name!r} has value labels in {table.name}, and bare codes in another file. Export them alike, or "
+        "list the codes under [levels] in a model file."
+    )
 
 
 def _infer_roles(

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvgal_model.columns import Floats, Ints
-from rvgal_tables.formats.margins import FOOT_ROWS, SUMMARY, summary_row
+from rvgal_tables.formats.margins import DOUBTFUL, FOOT_ROWS, SUMMARY, summary_row
 from rvgal_tables.notes import Notes
 from rvgal_tables.table import Table, quoted
-from rvgal_tables.values.dates import digit_layouts, serial_kind
+from rvgal_tables.values.dates import are_short_digits, digit_layouts, serial_kind
 from rvgal_tables.values.labels import Labels
 
 FEWEST_ROWS = 10
@@ -50,12 +50,12 @@ class Numbers:
             return
         self._refuse_sum(table)
         subject = f"{table.name} {self.name}"
-        if self._are_digits and not are_dates:
+        if not are_dates and (self._are_digits or are_short_digits(self.name, self._values)):
             table.notes.warn(
                 "date_as_number",
                 subject,
                 f"{table.name}: column {self.name!r} looks like dates, such as {self._values[0]:.0f}, but the model "
-                "takes it as numbers. Run `rvgal init` on this file, or write the dates like 2024-01-31.",
+                "takes it as numbers. If they are dates, write them like 2024-01-31, and run `rvgal init`.",
             )
         elif not are_dates and table.is_file and (kind := serial_kind(self.name, self._values[0], self._values[-1])):
             table.notes.warn(
@@ -96,7 +96,7 @@ def _ends(ordered: np.ndarray) -> np.ndarray:
 def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
     """The positions of the values at the low end (`side` 1), or the high one (-1), that seem to be codes."""
     order = np.arange(len(values))[::side]
-    is_code = [bool(_CODE.fullmatch(f"{value:.10g}")) for value in values[order]]
+    is_code = [any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 10)) for value in values[order]]
     opposite = 0  # codes at the other end must not widen the range of the rest
     while opposite < min(MOST_CODES, len(order) - 3) and is_code[-1 - opposite]:
         opposite += 1
@@ -107,15 +107,22 @@ def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
             below_a_positive_scale = values[ends].max() < 0 <= rest.min()
             if gap > spread * (0.5 if repeated else 3) or (repeated and below_a_positive_scale):
                 return list(ends)
-        elif repeated and len(rest) >= EXTREMES and gap > 5 * spread:
+        elif (size == 1 and repeated and _is_small_code(values[ends[0]], rest)) or (
+            repeated and len(rest) >= EXTREMES and gap > 5 * spread
+        ):
             return list(ends)
     return []
+
+
+def _is_small_code(value: float, rest: Floats) -> bool:
+    """9 beside codes such as 0 and 1, or -1 under a measurement that is always positive."""
+    return bool((value == 9 and rest.max() <= 2) or (value == -1 and rest.min() > 0 and len(rest) >= FEWEST_ROWS))
 
 
 def _spell(value: float, is_date: bool) -> str:
     if is_date and -6e10 < value < 2.535e11:
         return datetime.fromtimestamp(value, UTC).date().isoformat()
-    return f"{value:.12g}"
+    return f"{value:.7g}" if abs(value) < 1e6 else f"{value:.12g}"
 
 
 class Ids:
@@ -128,13 +135,20 @@ class Ids:
         if len(self._seen) < MOST_IDS:
             self._seen.update(dict.fromkeys(labels.names))
 
-    def refuse_summary(self, table: Table, labels: Labels, places: Ints) -> None:
+    def check_foot(self, table: Table, labels: Labels, places: Ints) -> None:
         """`labels` are a table's last block."""
         for row in range(-3, 0) if len(places) >= FEWEST_ROWS else ():
             name = labels.names[labels.codes[row]]
-            if SUMMARY.fullmatch(name) and (labels.codes == labels.codes[row]).sum() == 1:
-                where = f"{table.where(places[row])}, column {self.name!r}"
+            if not name or re.search(r"\d$", name) or (labels.codes == labels.codes[row]).sum() > 1:
+                continue
+            where = f"{table.where(places[row])}, column {self.name!r}"
+            if SUMMARY.fullmatch(name):
                 raise summary_row(f"{where}: the group is called {name!r}, so the row")
+            others = labels.names[: min(len(labels.names) - 3, 100)]
+            is_odd = DOUBTFUL.fullmatch(name) or (others and all(re.search(r"\d|^$", other) for other in others))
+            if is_odd and len(places) >= 2 * len(labels.names):
+                message = f"{where}: {quoted(name)} counts as a group of one row. If it is a summary, delete it."
+                table.notes.warn("summary_group", self.name, message)
 
     def finish(self, notes: Notes) -> None:
         if alike := self._alike():

@@ -174,7 +174,7 @@ def _cyclic(x: Node | None, period: Node | None, harmonics: Node | None) -> Node
 
 def _relevel(x: Node | None, reference: Node | None) -> Node | None:
     x = x.arguments[0] if x and x.operator == "factor" else x
-    if not (x and reference and x.operator == "column" and reference.operator in ("text", "number")):
+    if not (x and reference and x.operator == "column" and reference.operator == "text"):
         return None
     level = text(reference.name)
     return Node(f"relevel({x.text}, {level.text})", "factor", (x, level), options={"reference": level.name})
@@ -191,5 +191,5 @@ _WITH_OPTIONS: dict[str, tuple[Callable[..., Node | None], str, str]] = {
         'cyclic(hour, 24), or for a date cyclic(when, "day"), "week" or "year". A third argument gives 1 to 10 '
         "harmonics in place of 2",
     ),
-    "relevel": (_relevel, "x ref", 'relevel(arm, ref = "placebo")'),
+    "relevel": (_relevel, "x ref", 'relevel(arm, ref = "placebo"), with the level in quotes'),
 }

@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -80,6 +82,15 @@ class Node:
     basis: tuple["Node", ...] = field(default=(), compare=False)  # a curve's columns, once it has its constants
 
     @property
+    def moment(self) -> float | None:
+        """Seconds since 1970, if this is a date in quotes, such as "2024-02-01"."""
+        if self.operator == "text" and re.match(r"\d{4}-\d\d-\d\d", self.name):
+            with suppress(ValueError):
+                moment = datetime.fromisoformat(self.name)
+                return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return None
+
+    @property
     def is_test(self) -> bool:
         """Its value is 0 or 1."""
         return self.arguments[0].is_test if self.operator == "I" else self.operator in (*COMPARISONS, "&")
@@ -150,7 +161,7 @@ def _spell(operator: str, arguments: tuple[Node, ...]) -> str:
 
 def require_arithmetic(node: Node) -> None:
     for piece in node.walk():
-        if piece.operator not in ("column", "number", *_ARITHMETIC, *TRANSFORMS):
+        if piece.operator not in ("column", "number", *_ARITHMETIC, *TRANSFORMS) and piece.moment is None:
             if piece.operator == "text":
                 raise RvgalError(
                     f'the formula has the text {piece.text} in {node.text}. A level is picked out by I(arm == "drug"), '
@@ -168,6 +179,8 @@ def evaluate(node: Node, numbers: Mapping[str, Floats], scaling: Scaling) -> Flo
         return np.asarray(numbers[node.name], dtype=np.float64)
     if node.operator == "number":
         return np.array(float(node.text))
+    if node.operator == "text":
+        return np.array(node.moment)
     operands = [evaluate(argument, numbers, scaling) for argument in node.arguments]
     if node.operator in ("scale", "center"):
         mean, sd = scaling[node.arguments[0].name]

@@ -49,6 +49,8 @@ _FOREIGN = {
     r"^[^~]*\|.*\bcens\(.*~": 'For brms\'s cens() set censored = "column" in the model file.',
     r"^[^~]*\|.*\bweights\(.*~": 'For brms\'s weights() set weights = "column" in the model file.',
     r"\|\s*\w+\s*\|": "For brms's (x | id | group) write (x | group).",
+    r"I\([^()]*[<>=][^()]*\|": "For 'or' write pmax(a > 2, b < 5).",
+    r"!(?!=)": "For 'not' write I(x == 0).",
     r"\*\*": "For a power write I(x^2).",
     r"%in%": "For b %in% a write a:b, or (1 | a/b) for nested groups.",
     r"%%": "For a time of day or year write cyclic(x, period).",
@@ -78,6 +80,8 @@ class _Nodes(Transformer[Token, Any]):
         return combine("negate", operand) if sign == "-" else operand
 
     def binary(self, left: Node, operator: Token, right: Node) -> Node:
+        if operator in ("==", "!=") and right.text in ("TRUE", "FALSE"):
+            right = number(float(right.text == "TRUE"))
         return combine(str(operator), left, right)
 
     def keyword(self, name: Token, value: Node) -> Keyword:

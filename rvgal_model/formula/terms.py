@@ -111,6 +111,9 @@ def _offset(addends: list[Node]) -> Node | None:
 
 def _response(left: Node) -> tuple[Node, Node | None]:
     parts = left.arguments if left.operator == "cbind" else (left,)
+    if "level" in left.options:
+        name, level = left.columns[0], left.options["level"]
+        raise RvgalError(f"write the response as {name} alone, with {level!r} the second of its two [levels].")
     for part in parts:
         require_arithmetic(part)
     if not parts[0].columns:

@@ -18,6 +18,7 @@ from rvgal_tables.formats.encoding import TextFile
 from rvgal_tables.formats.header import HEADER_SEARCH_ROWS, Wanted
 from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import BLOCK_ROWS, Block, Table
+from rvgal_tables.values import spellings
 
 BLOCK_CHARACTERS = 1 << 22
 FOOT_LINES = 100
@@ -93,11 +94,16 @@ class _Reader:
             return False
         if len({row[0] for row in rows}) < max(len(rows), 2):
             return False
-        if self.delimiter != "," or lines[0].startswith('"'):
+        # An unnamed last column also makes one more field, so the first must look as R's row names do.
+        names = [row[0] for row in rows]
+        counts_up = all(map(str.isdecimal, names)) and int(names[0]) <= 10 and names == sorted(names, key=int)
+        if lines[0].startswith('"') and (counts_up or all(spellings.is_word(name) for name in names)):
             return True
+        if not counts_up or self.delimiter != ",":
+            return counts_up
         # An unquoted decimal comma also makes one more field: two neighbours that are always whole numbers.
         whole = [all(re.fullmatch(r"-?\d+", cell) for cell in column) for column in zip(*rows, strict=True)]
-        return whole[0] and not any(left and right for left, right in pairwise(whole))
+        return not any(left and right for left, right in pairwise(whole))
 
     def _where(self, line: int) -> str:
         return f"{self.file.name}, line {line}"
@@ -187,8 +193,8 @@ class _Reader:
             if len(row) < named or "".join(row[len(self.header) :]).strip():
                 raise RvgalError(
                     f"{self.file.name}, line {place} has {len(row)} field(s) and the header has {named}. Put quotes "
-                    f"around any value that holds {self.delimiter!r}, and name every column. Delete lines that are not "
-                    "data, or leave them out with --skip-after-header or --skip-footer."
+                    f"around any value that holds {self.delimiter!r}, and name every column, row names too. "
+                    "Delete lines that are not data, or leave them out with --skip-after-header or --skip-footer."
                 )
             rows.append([row[index] for index in self.found.values()])
             places.append(place)

@@ -59,9 +59,10 @@ def rereadable(data: Any) -> Iterator[Any]:
         return
     with ExitStack() as stack:
         files = [_on_disk(path, stack) for path in paths]
-        _refuse_copies(files)
+        inputs = [(file.name, Unpacker(stack).unpack(file)) for file in files]
+        _refuse_copies([members[0] for _, members in inputs if len(members) == 1])
         kind = Files if files[0].path == Path(paths[0]) else Spooled
-        yield kind([(file.name, Unpacker(stack).unpack(file)) for file in files])
+        yield kind(inputs)
 
 
 def _on_disk(path: str | os.PathLike[str], stack: ExitStack) -> File:
@@ -129,7 +130,7 @@ def _has_columns(file: File, wanted: Wanted, options: ReadOptions) -> bool:
         next(_open(file, wanted, options, Notes(silent=True)).blocks(), None)
     except RvgalError as error:
         # A member that has the columns and some other fault must not be passed over.
-        return not re.search("has no column|is empty|, which rvgal does not read", str(error))
+        return not re.search("has no column|is empty|item 1 is a|, which rvgal does not read", str(error))
     return True
 
 

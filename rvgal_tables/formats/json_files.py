@@ -29,7 +29,23 @@ def json_table(file: TextFile, wanted: Wanted, member: str | None) -> Table:
         table = memory_table(rows, wanted, file.notes)
     else:
         table = Table("", "", lambda: row_blocks(enumerate(rows, 1), wanted, file.name, "item"), notes=file.notes)
-    return replace(table, name=file.name, place="item", is_file=True, check_text=file.check_text)
+    return replace(
+        table,
+        categories=_enumerations(document, wanted, file.name),
+        name=file.name,
+        place="item",
+        is_file=True,
+        check_text=file.check_text,
+    )
+
+
+def _enumerations(document: Any, wanted: Wanted, source: str) -> dict[str, list[Any]]:
+    """The categories of a Table Schema, as pandas writes it."""
+    with suppress(AttributeError, KeyError, TypeError):
+        fields = [each for each in document["schema"]["fields"] if "enum" in each.get("constraints", ())]
+        found = wanted.find([str(each["name"]) for each in fields], source)
+        return {name: list(fields[index]["constraints"]["enum"]) for name, index in found.items()}
+    return {}
 
 
 def _has_a_row_a_line(file: TextFile) -> bool:

@@ -24,9 +24,9 @@ _SUMMARY = (
 )
 SUMMARY = re.compile(rf"{_SUMMARY}\s*([:.]|[(±=].*|\+/-.*)?|\S+ (sub)?total", re.IGNORECASE)
 # These can be names or codes too, so they count only with other signs.
-_DOUBTFUL = re.compile(
+DOUBTFUL = re.compile(
     rf"{_SUMMARY}\b.*|(min|max|minimum|maximum|n|count|all|range|sd|se|sem|std|st\.? ?dev|std\.? ?dev|variance"
-    r"|standard deviation|media|ergebnis)[:.]?",
+    r"|standard deviation|media|ergebnis|summary|all \w+|\w+ (mean|average))[:.]?",
     re.IGNORECASE,
 )
 
@@ -107,11 +107,11 @@ def refuse_summaries(foot: Sequence[Row], where: Callable[[int], str], options: 
         has_figures = any(spellings.decimal_marks(text) for text in filled[index][1:])
         if SUMMARY.fullmatch(label) and has_figures and (counts[label] == 1 or (is_sparse and counts[label] <= 5)):
             suspects.append((index, True))
-        elif _DOUBTFUL.fullmatch(label) and has_figures and counts[label] == 1:
+        elif DOUBTFUL.fullmatch(label) and has_figures and counts[label] == 1:
             suspects.append((index, is_sparse and len(label) > 2))
         elif not is_sparse and (ordinary := ordinary + 1) > 2:
             break
-    if len(suspects) > 1 or any(is_sure for _, is_sure in suspects):
+    if sum(len(filled[index][0]) > 2 for index, _ in suspects) > 1 or any(is_sure for _, is_sure in suspects):
         index = suspects[-1][0]
         finding = f"{where(foot[index][0])}: the row starts with {filled[index][0]!r} and"
         raise summary_row(finding, len(foot) - index + (options.skip_footer or 0))

@@ -92,7 +92,12 @@ def as_cells(column: Any, name: str) -> Cells:
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return np.asarray(column)
     if hasattr(column, "to_arrow"):
-        column = column.to_arrow()
+        try:
+            column = column.to_arrow()
+        except pa.ArrowException:  # polars has types that Arrow lacks
+            return column.to_list()
+    elif type(dtype).__name__ == "PeriodDtype":
+        column = pa.array(getattr(column, "dt", column).to_timestamp(), from_pandas=True)
     elif type(getattr(dtype, "categories", None)).__name__ == "IntervalIndex":
         return [None if value != value else str(value) for value in column]
     elif dtype is not None:
@@ -106,7 +111,10 @@ def as_cells(column: Any, name: str) -> Cells:
     if not isinstance(column, pa.Array):
         return list(column)
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        values = column.dictionary
+        column = (values.cast(pa.large_string()) if pa.types.is_string_view(values.type) else values).take(
+            column.indices
+        )
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
 

@@ -1,7 +1,7 @@
 """Dates that can be told only from a whole column: those written as one number, and those with the year first."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from datetime import date
 
@@ -13,7 +13,7 @@ from rvgal_model.settings import DateUnit
 SECONDS_A_DAY = 86_400
 LAYOUTS = ("year-first", "day-first", "month-first")
 _MOSTLY = 0.9
-_DATE_NAME = re.compile(r"(?i)date|datum|fecha|time|stamp|(?<![a-z])(day|when|visit|dob|dt|ts|at)$|dtc?$")
+DATE_NAME = re.compile(r"(?i)date|datum|fecha|time|stamp|(?<![a-z])(day|when|visit|dob|dt|ts|at|month|period)$|dtc?$")
 
 
 def from_digits(digits: Floats, layout: str) -> Floats:
@@ -48,13 +48,22 @@ def digit_layouts(values: Floats, least_distinct: int = 1) -> list[str]:
 
 def serial_kind(column: str, low: float, high: float) -> str | None:
     """The option for --dates, if a column that is named like a date holds a spreadsheet's days, or milliseconds."""
-    if not _DATE_NAME.search(column):
-        return None
-    return "spreadsheet" if 30_000 <= low <= high <= 60_000 else "milliseconds" if 5e11 <= low <= high <= 5e12 else None
+    is_named = bool(DATE_NAME.search(column))
+    if is_named and 30_000 <= low <= high <= 60_000:
+        return "spreadsheet"
+    return "milliseconds" if (5e11 if is_named else 1e12) <= low <= high <= (5e12 if is_named else 2e12) else None
 
 
-def looks_year_first(triples: Collection[tuple[int, int, int]]) -> bool:
-    """Whether dates like 24-01-04, each given as its three numbers, make more sense with the year first.
+def are_short_digits(column: str, values: Floats) -> bool:
+    """Whether these distinct numbers look like 240131, 202401 or 2024013114, which are never read as dates."""
+    if not (values >= 1e5).all() or not (DATE_NAME.search(column) or len(values) >= 12):
+        return False
+    completed = (values + 2e7, values * 100 + 1, values * 100)
+    return any(not np.isnan(from_digits(each, "year-first")).any() for each in completed)
+
+
+def looks_year_first(triples: Sequence[tuple[int, int, int]]) -> bool:
+    """Whether dates like 24-01-04, as three numbers each and in order of appearance, suggest the year first.
 
     Days vary more than years do, and the right reading spreads a study's dates more evenly.
     """
@@ -63,11 +72,21 @@ def looks_year_first(triples: Collection[tuple[int, int, int]]) -> bool:
         return False
     if len(by_year) > len(by_day):
         return True
-    first, _, last = np.ptp(np.array(list(triples)), axis=0)
+    numbers = np.array(triples)
+    first, middle, last = np.ptp(numbers, axis=0)
+    if first == middle == 0 and numbers[0, 0] < numbers[:, 2].min() and last < 10:
+        return False  # one day in each of some recent years, rather than a few days of an earlier year
+    backwards = [triple[::-1] for triple in triples]
+    if len(triples) > 3 and 0 < first <= 3 and sorted(triples) == list(triples) and sorted(backwards) != backwards:
+        return True
     if last > first:
         return bool(last >= first + 10 or _evenness(by_year) >= 0.9 * _evenness(by_day))
     starts_of_months = {triple[2] for triple in triples} == {1}
     return starts_of_months and _evenness(by_year) > 3 * _evenness(by_day)
+
+
+def could_be_year_first(triples: Collection[tuple[int, int, int]]) -> bool:
+    return len(_ordinals(triples)) == len(triples) > 0
 
 
 def _ordinals(triples: Collection[tuple[int, ...]]) -> list[int]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import date, timedelta
+from datetime import date, time, timedelta
 from decimal import Decimal
 from functools import cached_property
 from itertools import chain
@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rvgal_model.columns import Floats
+from rvgal_model.design.dates import LEAST_SECONDS
 from rvgal_model.outcomes import answer
 from rvgal_tables.options import ReadOptions
 from rvgal_tables.table import (
@@ -29,7 +30,7 @@ from rvgal_tables.table import (
     to_numpy,
 )
 from rvgal_tables.values import spellings
-from rvgal_tables.values.dates import SECONDS_A_DAY, digit_layouts, from_digits, looks_year_first
+from rvgal_tables.values.dates import SECONDS_A_DAY, could_be_year_first, digit_layouts, from_digits, looks_year_first
 from rvgal_tables.values.labels import as_text
 
 Kind = Literal["missing", "number", "date", "truth"]
@@ -70,7 +71,11 @@ class NumberReader:
             cells = _answers(cells, labels)
         values, are_dates = self._read_bulk(cells) or self._read_each(Block({column: cells}, block.places), column)
         if codes:
-            values[np.isin(values, _as_numbers(codes, are_dates))] = np.nan
+            numbers = _as_numbers(codes, are_dates)
+            with np.errstate(over="ignore"):  # -99.9 is another number once it has been stored in single precision
+                values[
+                    np.isin(values, numbers if are_dates else [*numbers, *np.array(numbers, np.float32).tolist()])
+                ] = np.nan
         if not np.isfinite(values).all():
             self._refuse(column, np.isinf(values), "is not a finite number. Correct it, or leave it empty.")
             if np.isnan(values).all():
@@ -148,6 +153,8 @@ class NumberReader:
         if isinstance(value, Real | Decimal):
             with suppress(OverflowError):
                 return float(value), "number"
+        if isinstance(value, time):
+            raise BadCell("is a time of day with no date. Give it as a number of hours.")
         raise BadCell(f"is a {type(value).__name__} that cannot be read as a number or a date. Correct it.")
 
     def _parse_text(self, text: str, column: str) -> tuple[float, Kind]:
@@ -177,8 +184,9 @@ class NumberReader:
         if unit := spellings.unit_of(text):
             raise BadCell(f"is not a number, since it has the unit {unit!r}. Remove the unit.")
         raise BadCell(
-            "is not a number. Write one like -1234.5, declare it with --missing-code if it is missing, or delete the "
-            "row if it is not data. A column of categories needs [levels] in the model file, or factor() in --formula."
+            "is not a number. Write one like -1234.5, or declare it with --missing-code. If the row is not data, give "
+            "--skip-after-header or --skip-footer. A column of categories needs [levels] in the model file, or "
+            "factor() in --formula."
         )
 
     def _texts(self) -> Iterator[str]:
@@ -216,7 +224,10 @@ class NumberReader:
         if self._options.dates in ("day-first", "month-first", "year-first"):
             return self._options.dates == "year-first"
         if column not in self._year_first:
-            self._year_first[column] = looks_year_first(self._short_dates(column))
+            self._year_first[column] = looks_year_first(dates := self._short_dates(column))
+            if could_be_year_first(dates):
+                message = f"Column {column!r} has dates like 24-01-04, which were read with the year last."
+                self._table.notes.record("year_last", column, f"{message} If it is first, give --dates year-first.")
         if self._year_first[column]:
             raise BadCell(
                 "could have the year first, as the column's other dates suggest, or last. "
@@ -224,15 +235,15 @@ class NumberReader:
             )
         return False
 
-    def _short_dates(self, column: str) -> set[tuple[int, int, int]]:
-        found: set[tuple[int, int, int] | None] = set()
+    def _short_dates(self, column: str) -> list[tuple[int, int, int]]:
+        found: dict[tuple[int, int, int] | None, None] = {}
         for block in chain([self._block], self._table.blocks()):
             cells = block.cells.get(column, [])
             days = pc.utf8_slice_codeunits(pc.utf8_ltrim_whitespace(cells), 0, 10) if is_text(cells) else cells
-            found.update(spellings.short_date(day.strip()) for day in distinct(days)[0] if isinstance(day, str))
+            found |= {spellings.short_date(day.strip()): None for day in distinct(days)[0] if isinstance(day, str)}
             if len(found) > DATES_TO_TELL_ORDER:
                 break
-        return {numbers for numbers in found if numbers}
+        return [numbers for numbers in found if numbers]
 
     def _time_scale(self, column: str, values: Floats) -> Callable[[Floats], Floats]:
         """Numbers in a column of times are seconds, but a file's may be dates in disguise."""
@@ -244,7 +255,8 @@ class NumberReader:
                 "year-first" if "year-first" in layouts else layouts[0] if len(layouts) == 1 else self._options.dates
             )
             if layout not in layouts:
-                self._refuse(column, known, "could be day first or month first. Give --dates day-first or month-first.")
+                complaint = "could be day first or month first. Give --dates day-first or --dates month-first"
+                self._refuse(column, known, f"{complaint}, or to keep the numbers --dates seconds.")
             return lambda digits: self._compact_dates(column, digits, str(layout))
         if self._options.dates == "spreadsheet":
             return lambda days: np.round((days - SPREADSHEET_1970) * SECONDS_A_DAY, 3)
@@ -257,6 +269,9 @@ class NumberReader:
                 self._refuse(column, known, "may be a spreadsheet's date. Give --dates spreadsheet or --dates seconds.")
             if low >= 5e11 and high <= 5e12:
                 self._refuse(column, known, "may be in milliseconds. Give --dates milliseconds or --dates seconds.")
+        if column in self._dates and self._options.dates != "seconds":
+            complaint = "is too small for seconds since 1970. Write a date like 2024-01-31, or give --dates seconds."
+            self._refuse(column, np.abs(values) < LEAST_SECONDS, complaint)
         return lambda moments: moments
 
     def _compact_dates(self, column: str, digits: Floats, layout: str) -> Floats:

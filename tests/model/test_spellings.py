@@ -48,6 +48,15 @@ def test_an_undefined_comparison_is_not_false():
         list(read_rows(DATA, model("y ~ I(log(x - 1) > 0) + (1 | g)")))
 
 
+def test_a_date_is_compared_with_a_date_and_never_with_a_small_number():
+    data = DATA | {"when": [f"2024-0{month}-01" for month in range(1, 7)]}
+    spec = model_from_data(data, 'y ~ I(when >= "2024-03-01") + (1 | g)', "gaussian")
+    assert next(read_rows(data, spec)).coded.matrix[:, 1].tolist() == [0, 0, 1, 1, 1, 1]
+    for term, advice in (("I(when > 20240201)", "in quotes"), ("cyclic(when, 24)", '"day"')):
+        with pytest.raises(RvgalError, match=advice):
+            model_from_data(data, f"y ~ {term} + (1 | g)", "gaussian")
+
+
 def test_a_column_called_pi_stays_a_column():
     spec = model_from_data(DATA | {"pi": X}, "y ~ log(pi) + (1 | g)", "gaussian")
     assert spec.design.predictor_columns == model("y ~ log(pi) + (1 | g)").design.predictor_columns == ("pi",)
@@ -67,6 +76,9 @@ def test_a_column_called_pi_stays_a_column():
         ("y | weights(w) ~ (1 | g)", "weights ="),
         ("y ~ ifelse(x > 2, 1, 0) + (1 | g)", "I(x > 2)"),
         ("y ~ I(x**2) + (1 | g)", "I(x^2)"),
+        ("y ~ I(a > 2 | b < 5) + (1 | g)", "pmax(a > 2, b < 5)"),
+        ("y ~ relevel(x, 2) + (1 | g)", "in quotes"),
+        ('I(y == "a") ~ (1 | g)', "[levels]"),
         ("y ~ ns(x) + (1 | g)", "is written ns(x, 4)"),
         ("y ~ ns(x, 2, df = 3) + (1 | g)", "is written ns(x, 4)"),
         ("y ~ poly(x, 2.5) + (1 | g)", "degree of 1 to 10"),

@@ -113,7 +113,7 @@ def test_several_files_each_have_their_own_form(save):
     assert read_all(paths, SPEC) == {"g": ["a", "a", "b", "c"], "x": [0.5, 1, 2, 1.5], "y": [1, 2, 4, 7]}
     assert [chunk.positions.tolist() for chunk in read_rows(paths, SPEC)] == [[0, 1, 2], [3]]
     with pytest.raises(RvgalError, match="would count twice"):
-        read_all([paths[0], save(CSV, "copy.csv")], SPEC)
+        read_all([paths[0], save(gzip.compress(CSV), "a.csv.gz")], SPEC)
     with pytest.raises(RvgalError, match=r"c.csv, line 2, column 'x': '0.5' is also the row id on .*a.csv, line 2"):
         read_all([paths[0], save("g,x,y\na,0.5,9\n", "c.csv")], SPEC.replace(row_id="x"))
 
@@ -208,3 +208,24 @@ def test_old_stata_and_the_missing_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(RvgalError, match=r"is a Stata file.*rvgal\[readstat\]"):
         read_all(path, SPEC)
+
+
+@pytest.mark.parametrize(
+    ("write", "display", "value"),
+    [
+        (pyreadstat.write_dta, "%tdDD/NN/CCYY", 23376),
+        (pyreadstat.write_dta, "%tcDDmonCCYY_HH:MM", 23376 * 86_400_000),
+        (pyreadstat.write_xport, "WORDDATE18.", 23376),
+    ],
+)
+def test_dates_under_any_display_format(tmp_path, write, display, value):
+    write(FRAME.assign(x=float(value)), path := str(tmp_path / "a"), variable_format={"x": display})
+    assert read_all(path, SPEC)["x"] == [1704067200] * 3
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_labels_in_one_file_and_codes_in_another_are_refused(tmp_path, step):
+    pyreadstat.write_sav(SURVEY, labelled := str(tmp_path / "a.sav"), variable_value_labels=LABELS)
+    SURVEY.to_csv(tmp_path / "b.csv")
+    with pytest.raises(RvgalError, match=r"'arm' has value labels in .*a.sav, and bare codes"):
+        model_from_data([labelled, tmp_path / "b.csv"][::step], "pain ~ arm + (1 | g)", "gaussian")

@@ -1,5 +1,6 @@
 """Ordinary tables that could be read as something that they are not."""
 
+import warnings
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -61,7 +62,14 @@ def test_a_frames_order_of_levels_counts(form, formula):
 
 
 @pytest.mark.parametrize(
-    "write", [DECLARED["pandas"].to_parquet, DECLARED["polars"].write_parquet, DECLARED["pandas"].to_feather]
+    "write",
+    [
+        DECLARED["pandas"].to_parquet,
+        DECLARED["polars"].write_parquet,
+        DECLARED["pandas"].to_feather,
+        DECLARED["polars"].write_ipc,
+        lambda path: DECLARED["pandas"].to_json(path, orient="table"),
+    ],
 )
 def test_a_files_order_of_levels_counts(tmp_path, write):
     write(tmp_path / "a")
@@ -124,7 +132,10 @@ def test_a_binary_response_goes_the_natural_way(pair):
     ],
 )
 def test_a_declared_order_decides_the_event_unless_it_is_yes_and_no(order, event):
-    assert derived(FRAME.assign(y=pd.Categorical(order * 30, order)), family="bernoulli")[0].modelled == f"y = {event}"
+    with warnings.catch_warnings(record=True, action="always") as said:
+        spec, _ = derived(FRAME.assign(y=pd.Categorical(order * 30, order)), family="bernoulli")
+    assert spec.modelled == f"y = {event}"
+    assert ["and not 'case'" in str(each.message) for each in said] == [True] * (event == "control")
 
 
 def test_a_model_file_keeps_its_own_event():
@@ -161,7 +172,6 @@ def test_a_frames_summary_row_is_refused_too(label):
 
 
 def test_names_like_summaries_can_be_data(save):
-    assert read_all(save(CSV + "Max,1,50\n"), SPEC)["g"][-1] == "Max"
     assert read_all(save(FRAME.assign(statistic=["mean", "sum"] * 30)[["statistic", *ROWS]]), SPEC) == ROWS
 
 
@@ -209,7 +219,7 @@ def test_skipping_can_stand_in_the_model_file(save):
 
 
 @pytest.mark.parametrize(
-    "codes", [[-999] * 3, [9999], [-99.9] * 2, [998, 999, 999], [-999, 9999], [-250, -250], [-9, -9]]
+    "codes", [[-999] * 3, [9999], [-99.9] * 2, [998, 999, 999], [-999, 9999], [-250, -250], [-9, -9], [-1, -1]]
 )
 def test_far_off_values_are_named_and_can_be_declared(save, monkeypatch, codes):
     monkeypatch.setattr(delimited, "BLOCK_ROWS", 50)
@@ -258,8 +268,8 @@ def seconds(days=DAYS):
     ],
 )
 def test_dates_in_a_predictor(save, pattern):
-    spec, rows = derived(save(dated(pattern)))
-    assert (rows["x"], spec.settings.read.date_columns) == (seconds(), {"x": "day"})
+    spec, rows = derived(save(dated(pattern).rename(columns={"x": "date"})), "y ~ date + (1 | g)")
+    assert (rows["date"], spec.settings.read.date_columns) == (seconds(), {"date": "day"})
 
 
 @pytest.mark.parametrize("pattern", ["%y-%m-%d", "%y/%m/%d %H:%M", "%y.%m.%d", "%y-%b-%d"])
@@ -269,9 +279,10 @@ def test_dates_in_a_predictor(save, pattern):
         DAYS,
         [datetime(2024, 3, 4 + row % 3) for row in range(60)],
         [datetime(2020 + row // 12, 1 + row % 12, 1) for row in range(60)],
+        [datetime(2023, 11, 20) + timedelta(91 * (row % 4)) for row in range(60)],
         [datetime(1998, 1, 1) + timedelta(11 * row) for row in range(60)],
     ],
-    ids=["visits", "three days", "monthly", "last century"],
+    ids=["visits", "three days", "monthly", "quarterly", "last century"],
 )
 def test_a_column_that_looks_year_first_needs_the_option(save, pattern, days):
     with pytest.raises(RvgalError, match="--dates year-first"):
@@ -286,8 +297,9 @@ def test_a_column_that_looks_year_first_needs_the_option(save, pattern, days):
         [datetime(2015, 1, 1) + timedelta(53 * row) for row in range(60)],
         [datetime(2024, 3, 22 + row % 3) for row in range(60)],
         [datetime(2024, 3, 22)] * 60,
+        [datetime(2019 + row % 4, 6, 15) for row in range(60)],
     ],
-    ids=["monthly", "nine years", "three days", "one day"],
+    ids=["monthly", "nine years", "three days", "one day", "yearly"],
 )
 def test_day_first_dates_with_short_years_need_none(save, days):
     assert read_all(save(dated("%d-%m-%y", days)), SPEC)["x"] == seconds(days)
@@ -335,6 +347,47 @@ def test_a_baseline_value_is_carried_within_its_group(save, monkeypatch):
         read_all(path, SPEC)
     monkeypatch.setattr(delimited, "BLOCK_ROWS", 3)
     _, rows = derived(path, "y ~ x + arm + (1 | g)", carry=["arm", "x"])
+    merged_cells = pd.read_csv(path).assign(g=lambda frame: frame.g.where(frame.index % 4 == 0))
+    assert derived(merged_cells, "y ~ x + arm + (1 | g)", carry=["arm", "x", "g"])[1] == rows
     assert (rows["arm"], rows["x"]) == (list("aaabbbbaa"), [0, 0, 0, 4, 4, 4, 4, 8, 8])
     with pytest.raises(RvgalError, match="would invent observations"):
         read_all(path, SPEC, ReadOptions(carry="y"))
+
+
+@pytest.mark.parametrize("pattern", ["{}℃", "{} [mg]", "pH {}", "{}*", "{} ± 0.1", '="{}"'])
+def test_other_text_round_a_measurement_is_refused(pattern):
+    with pytest.raises(RvgalError, match="measurements"):
+        derived(FRAME.assign(x=FRAME.x.map(pattern.format)))
+
+
+@pytest.mark.parametrize("pattern", ["%y%m%d", "%Y%m%d%H", "%d%m%Y"])
+def test_numbers_that_may_be_dates_stay_numbers_with_a_warning(save, pattern):
+    with pytest.warns(DataWarning, match="looks like dates"):
+        assert derived(save(dated(pattern)))[1]["x"][0] == int(DAYS[0].strftime(pattern))
+
+
+def test_a_small_number_is_no_date():
+    with pytest.raises(RvgalError, match=r"'240101' is too small .* --dates"):
+        read_all({"g": 1, "x": 240101}, SPEC.replace(read={"date_columns": {"x": "day"}}), response=False)
+
+
+@pytest.mark.parametrize("label", ["All patients", "Max", "Keskiarvo"])
+def test_a_last_group_of_one_with_an_odd_name_gets_a_warning(save, label):
+    with pytest.warns(DataWarning, match=f"line 62, column 'g': '{label}' counts as a group of one row"):
+        assert read_all(save(f"{CSV}{label},5,50\n"), SPEC)["g"][-1] == label
+
+
+def test_an_unnamed_last_column_is_not_taken_for_row_names(save):
+    with pytest.raises(RvgalError, match="has 5 field"):
+        read_all(save("t;g;x;y\n" + "".join(f"{1000 + row};a;0;5.3;1\n" for row in range(9))), SPEC)
+
+
+def test_codes_in_single_precision_and_with_an_equals_sign():
+    data = {"g": 1, "x": np.array([-99.9, 1, 2], np.float32), "y": [1, "<=LOD", 3]}
+    assert read_all(data, SPEC, ReadOptions(missing_codes=[-99.9, "y=<=LOD"]))["x"] == [2]
+    assert read_all(data, SPEC, ReadOptions(missing_codes=["<=LOD"]))["y"] == [1, 3]
+
+
+def test_rarer_types_of_frames():
+    assert read_all({"g": pl.Series([7], dtype=pl.Int128), "x": 1, "y": 1}, SPEC)["g"] == ["7"]
+    assert read_all({"g": 1, "x": pd.Series([pd.Period("2024-01")]), "y": 1}, SPEC)["x"] == [1704067200]
