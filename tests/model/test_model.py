@@ -42,7 +42,7 @@ def test_bundled_cases_have_their_reference_names(case):
 
 def test_the_manual_s_model_files_load():
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "models.md").read_text(), re.DOTALL)
-    assert [parse_model(block).name for block in blocks] == ["epilepsy", "trial"]
+    assert [parse_model(block).name for block in blocks] == ["epilepsy", "pain", "trial"]
 
 
 @pytest.mark.parametrize("spec", [model(**FULL), model(method="paper", paper={"seed": 3}, limits={"levels": 5})])
