@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, date, datetime
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from rvgal_engine.results.population import expected_responses
 from rvgal_engine.results.questions import answer_draws, figures
 from rvgal_model.columns import Columns, Floats
 from rvgal_model.design.coding import Recipe
+from rvgal_model.design.dates import LEAST_SECONDS
 from rvgal_model.design.spreads import Spread, cycles
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.formula.expressions import Node
@@ -61,6 +63,11 @@ class Grid:
             raise RvgalError(f"The usual value of {name!r} is not known from the kept rows. Give --at {name}=VALUE.")
         return list(spread.values) if len(spread.values) == 2 else [spread.mean]
 
+    def has_trend(self, name: str) -> bool:
+        """Whether the column is a number anywhere but in cyclic()."""
+        own = (node for recipe in self.recipes for node in recipe.numbers if name in node.columns)
+        return any(node.operator != "basis" or node.options["curve"].operator != "cyclic" for node in own)
+
     def others(self, chosen: Iterable[str]) -> Axes:
         return {name: self.usual(name) for name in (*self.levels, *self.numbers) if name not in chosen}
 
@@ -98,7 +105,11 @@ class Grid:
         if not values:
             raise RvgalError(f"No value is given for {name!r}.")
         read = self.level if name in self.levels else self.number
-        return list(dict.fromkeys(read(name, value) for value in values))
+        found = list(dict.fromkeys(read(name, value) for value in values))
+        for value in values if name in self.summary.date_columns else ():
+            if isinstance(value, Real) and abs(float(value)) < LEAST_SECONDS:
+                raise RvgalError(f"{name!r} takes a date, such as 2024-01-31, and {value} is not one.")
+        return found
 
     def level(self, name: str, value: object) -> str:
         levels, text = self.levels[name], str(value)
@@ -112,6 +123,7 @@ class Grid:
         )
 
     def number(self, name: str, value: Any) -> float:
+        value = value.astype("datetime64[us]").item() if isinstance(value, np.datetime64) else value
         number = spellings.seconds(value) if isinstance(value, date) else None
         with suppress(BadCell, TypeError, ValueError, OverflowError):
             if isinstance(value, str):
@@ -223,7 +235,7 @@ def quantity(spec: ModelSpec, back_transform: bool = False) -> str:
 
 def _extrapolations(grid: Grid, chosen: Axes) -> Iterator[str]:
     for name, values in chosen.items():
-        if (spread := grid.spreads.get(name)) and name not in (*grid.levels, *grid.cycles):
+        if (spread := grid.spreads.get(name)) and name not in grid.levels and grid.has_trend(name):
             room = 0.05 * (spread.high - spread.low) + 1e-9 * abs(spread.high)
             if any(not spread.low - room <= float(value) <= spread.high + room for value in values):
                 low, high = (grid.spell(name, float(f"{end:.10g}")) for end in (spread.low, spread.high))

@@ -16,7 +16,7 @@ from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
 from rvgal.means import Grid, population_means
 from rvgal.summary import Summary
-from rvgal.tracing import in_steps
+from rvgal.tracing import in_steps, noting_first
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
@@ -84,18 +84,19 @@ class Model:
     ) -> Self:
         """Fit data a block at a time, so that a file can be larger than memory.
 
-        With `trace`, a second model takes the first block in steps, to give the report a trajectory.
+        With `trace`, a second model takes the first rows in steps, to give the report a trajectory.
         """
         fitted = cls(model, device=device)
         spec, chunks = fitted._spec, fitted._read(data, options, fitted._notes)
         first = join_chunks(list(chunks)) if spec.traits.sequential else next(chunks, None)  # paper needs whole groups
         if first is None:
             raise RvgalError("No complete rows are left to fit. Check the columns named above for missing values.")
-        fitted._absorb(chain([first], chunks))
-        if trace:
+        traced: list[Chunk] = []
+        fitted._absorb(noting_first(chain([first], chunks), traced) if trace else chain([first], chunks))
+        if start := join_chunks(traced):
             stepped = cls(spec, device=device)
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                for part in in_steps(spec, first)[:-1]:
+                for part in in_steps(spec, start)[:-1]:
                     stepped._absorb([part])
             for by, points in fitted._histories.items():
                 early, rows = stepped._histories.get(by, ()), points[-1]["observations"]

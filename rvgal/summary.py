@@ -129,6 +129,17 @@ class Summary(Mapping[str, Parameter]):
         other._asked = parse_questions({each.name: each.expression for each in self._asked} | {**questions}, list(self))
         return other
 
+    def about_units(self, name: str) -> str:
+        """A reminder, if the question of this name has a parameter that tables show in another unit."""
+        (question,) = (each for each in self._asked if each.name == name)
+        pairs = ((self.parameters[at], self.shown(self.parameters[at])) for at in dict.fromkeys(question.parameters))
+        return " ".join(
+            f"In {name!r}, {stored.name} is as in JSON, by the second. The table's {shown.name} is "
+            f"{shown.sd / stored.sd:.8g} times that."
+            for stored, shown in pairs
+            if shown.name != stored.name
+        )
+
     def _question_view(self) -> list[RenderableType]:
         answers = self.questions.values()
         rows = [
@@ -139,6 +150,7 @@ class Summary(Mapping[str, Parameter]):
             )
             for each in answers
         ]
+        units = [plain(note, "yellow") for name in self.questions if (note := self.about_units(name))]
         undefined = [
             plain(
                 f"Warning: {each.name} is undefined for some draws, as when a logarithm's argument is negative.",
@@ -147,7 +159,11 @@ class Summary(Mapping[str, Parameter]):
             for each in answers
             if math.isnan(each.mean)
         ]
-        return [table(("question", "mean", "sd", "2.5%", "97.5%", "probability"), rows), *undefined, ""] if rows else []
+        return (
+            [table(("question", "mean", "sd", "2.5%", "97.5%", "probability"), rows), *undefined, *units, ""]
+            if rows
+            else []
+        )
 
     def shown(self, parameter: Parameter) -> Parameter:
         """As people see it: a date's effect is per day, or the like, where the JSON's is per second."""

@@ -1,5 +1,7 @@
 """A file's rows in steps, to show how the posterior moves as groups are added."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from rvgal.batching import group_names, take_rows
@@ -7,6 +9,17 @@ from rvgal_model.spec import ModelSpec
 from rvgal_tables import Chunk
 
 TRACE_STEPS = 24
+ENOUGH_ROWS = 50_000
+
+
+def noting_first(chunks: Iterable[Chunk], first: list[Chunk]) -> Iterator[Chunk]:
+    """Pass the chunks on, and add to `first` those that a trace will use."""
+    rows = 0
+    for chunk in chunks:
+        if rows < ENOUGH_ROWS:
+            first.append(chunk)
+        rows += chunk.columns.count
+        yield chunk
 
 
 def in_steps(spec: ModelSpec, chunk: Chunk) -> list[Chunk]:

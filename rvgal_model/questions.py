@@ -26,6 +26,10 @@ class Question:
     comparison: str | None
     right: Node | None
 
+    @property
+    def parameters(self) -> list[int]:
+        return [int(name[1:]) for side in (self.left, self.right) if side for name in side.columns]
+
     def values(self, draws: Floats) -> tuple[Floats, Floats | None]:
         """For draws [count, d]: the left side, and whether the comparison holds. NaN where either is undefined."""
         columns = {f"#{index}": column for index, column in enumerate(draws.T)}
@@ -62,7 +66,10 @@ def _parse(name: str, expression: str, parameters: Sequence[str]) -> Question:
         raise refuse(f"needs a name and an expression of 1 to {MAX_QUESTION_CHARACTERS:,} characters each.")
     numbered, unknown = _number_names(expression, parameters)
     for word in unknown:
-        hint = suggest(word, parameters) or f" They are: {', '.join(parameters[:30])}."
+        reordered = [each for each in parameters if sorted(each.split(":")) == sorted(word.split(":"))]
+        hint = (
+            f" Did you mean {reordered[0]!r}?" if reordered else suggest(word, parameters)
+        ) or f" They are: {', '.join(parameters[:30])}."
         raise refuse(f"names {word!r}, which is not one of the model's parameters.{hint}")
     try:
         node = parse_expression(numbered)
@@ -78,8 +85,13 @@ def _parse(name: str, expression: str, parameters: Sequence[str]) -> Question:
         )
     if not node.columns:
         raise refuse("names no parameter. In a shell, put single quotes round it, or the `backticks` are run.")
-    is_test = len(sides) == 2
-    return Question(name, expression, sides[0], node.operator if is_test else None, sides[1] if is_test else None)
+    if len(sides) == 1:
+        if name in parameters and f"#{parameters.index(name)}" not in node.columns:
+            raise refuse("is named after another parameter. Equality has probability zero: use < or >, or rename it.")
+        return Question(name, expression, node, None, None)
+    if not sides[0].columns:  # 0 < x is about x
+        return Question(name, expression, sides[1], node.operator.translate(str.maketrans("<>", "><")), sides[0])
+    return Question(name, expression, sides[0], node.operator, sides[1])
 
 
 def _number_names(expression: str, parameters: Sequence[str]) -> tuple[str, list[str]]:

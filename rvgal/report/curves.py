@@ -13,7 +13,7 @@ from rvgal.report.axes import Axis, Tick, line
 from rvgal_model.columns import Floats
 from rvgal_model.errors import RvgalError
 
-POINTS, DRAWS = 49, 500
+POINTS, DRAWS = 49, 1000
 MOST_CURVES, MOST_LINES = 12, 4
 MOST_AVERAGED = 24  # combinations of the other predictors; beyond that, each is held at one value
 
@@ -48,9 +48,7 @@ def _stretches(grid: Grid, name: str) -> Iterator[tuple[str, Floats]]:
     steps = np.linspace(0, 1, POINTS)
     if period:
         yield f"{name}, over one cycle", period * (steps + (spread.mean // period if spread else 0))
-    own = (node for recipe in grid.recipes for node in recipe.numbers if name in node.columns)
-    has_trend = any(node.operator != "basis" or node.options["curve"].operator != "cyclic" for node in own)
-    if spread and has_trend and spread.low < spread.high and len(spread.values) != 2:
+    if spread and grid.has_trend(name) and spread.low < spread.high and len(spread.values) != 2:
         span = spread.high - spread.low
         if period and span > 3 * period:  # whole cycles apart, since so few points would alias the cycle
             yield f"{name}, at one point of the cycle", spread.low + period * np.unique(np.floor(steps * span / period))

@@ -19,11 +19,15 @@ class Paths(NamedTuple):
 class Card(NamedTuple):
     answer: Answer
     is_defined: bool
+    units: str
     paths: Paths | None
 
 
 def cards(summary: Summary) -> list[Card]:
-    return [Card(each, math.isfinite(each.mean), _paths(summary, each)) for each in summary.questions.values()]
+    return [
+        Card(each, math.isfinite(each.mean), summary.about_units(each.name), _paths(summary, each))
+        for each in summary.questions.values()
+    ]
 
 
 def _paths(summary: Summary, answer: Answer) -> Paths | None:

@@ -46,7 +46,7 @@ def _curve(recipe: Recipe) -> Finding | None:
     others = [*recipe.label_inputs, *(node.name for node in recipe.numbers if node.operator != "basis")]
     what = f"How the curve in {curves[0].columns[0]} differs with {' and '.join(others)}" if others else "A curve"
     name = ":".join([*others, *(curve.text for curve in curves)])
-    return Finding(name, f"{what}. Its coefficients mean little one by one: see Curves, or use `rvgal means`.")
+    return Finding(name, f"{what}. Its coefficients mean little one by one: see Curves.")
 
 
 def _fixed(summary: Summary, recipe: Recipe, parameter: Parameter, recipes: list[Recipe]) -> Finding:

@@ -41,7 +41,7 @@ DATA = study()
         ("`sigma` / sigma", 13 / 17, None),
         ("(sd(x|g) > 2e1 * x)", 19, 0),
         ("log(`body mass`) - I(x > 2) <-1e-3*e", -6, 1),
-        ("0 < abs(-x) * pmin(x, 1)", 0, 1),
+        ("0 < abs(-x) * pmin(x, 1)", 2, 1),
     ],
 )
 def test_what_an_expression_means(expression, left, holds):
@@ -55,6 +55,7 @@ def test_what_an_expression_means(expression, left, holds):
     [
         ("`arm[a c]` < 0", "Did you mean 'arm[a b]'"),
         ("arm[ab]:x < 0", "Did you mean 'arm[a b]:x'"),
+        ("x:arm[a b] > 0", "Did you mean 'arm[a b]:x'"),
         ("sd(x|h) > 1", "Did you mean 'sd(x|g)'"),
         ("exp(sigm)", "Did you mean 'sigma'"),
         ("`#0` > 1", "not one of the model's parameters"),
@@ -78,6 +79,17 @@ def test_mistakes_get_a_message(expression, message):
 
 def test_a_name_can_come_first():
     assert named(["a = x > 0", "x >= 1", "x=0"]) == {"a": "x > 0", "x >= 1": "x >= 1", "x=0": "x=0"}
+    with pytest.raises(rvgal.RvgalError, match="probability zero"):
+        parse_questions(named(["x = x2"]), NAMES)
+
+
+def test_a_question_about_a_date_says_that_it_is_per_second():
+    data = DATA.assign(when=[f"2024-03-0{visit + 1}" for visit in DATA.visit])
+    model = rvgal.Model.from_formula("y ~ when + (1 | g)", "gaussian", data, questions={"rises": "when > 0.05"})
+    assert "when (per day) is 86400 times that" in " ".join(str(model.update(data).summary()).split())
+    with pytest.raises(rvgal.RvgalError, match="takes a date"):
+        model.means(at={"when": 20240302})
+    assert model.means(at={"when": np.datetime64("2024-03-02")})["means"][0]["at"] == {"when": "2024-03-02"}
 
 
 def test_questions_are_kept_in_the_model_file_and_out_of_the_fingerprint():
