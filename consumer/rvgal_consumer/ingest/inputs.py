@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import compress, count
 from operator import itemgetter
 
 import numpy as np
@@ -93,10 +94,8 @@ class Reader:
             self._consumer.assign(self.offsets())
             self._fetching = True
         messages, self._ends = self._consumer.consume(most, timeout), {}
-        if events := list(filter(Message.error, messages)):
-            messages = [message for message in messages if message.error() is None]
-        for event in events:
-            self._note(event)
+        for place in reversed(list(compress(count(), map(Message.error, messages)))):
+            self._note(messages.pop(place))
         origins, wanted = origins_of(messages), np.zeros(len(messages), bool)
         for partition, position in self.positions.items():
             wanted |= (origins["partition"] == partition) & (origins["offset"] >= position.progress["next_offset"])
@@ -108,7 +107,7 @@ class Reader:
         error = event.error()
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:  # passes the transaction markers that end a log
-            self._ends[event.partition() or 0] = event.offset() or 0
+            self._ends.setdefault(event.partition() or 0, event.offset() or 0)  # the last comes first
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             raise Interrupted("the position is no longer in the log")  # the restore finds out why
         else:
