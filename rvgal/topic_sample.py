@@ -7,6 +7,8 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from dataclasses import replace
+from statistics import median
 from typing import Any
 
 from rvgal_consumer.ingest.fields import Fields, paths_in
@@ -72,9 +74,17 @@ def model_from_topic(
         message = f"Left out of the sample: {left_out:,} unreadable messages, or rows with a value of the wrong kind."
         warnings.warn(message, DataWarning, stacklevel=2)
     rows = {name: [cell for row, cell in enumerate(cells) if row not in odd] for name, cells in columns.items()}
+    if (
+        isinstance(settings.get("window"), str)
+        and not options.dates
+        and _are_milliseconds(rows.get(settings.get("time", ""), []))
+    ):
+        options = replace(options, dates="milliseconds")
+    if read := {name: value for name in ("dates", "decimal") if (value := getattr(options, name))}:
+        settings["read"] = read  # a worker has no such options
     settings.setdefault("name", topic[:100].strip(".") or "model")
     try:
-        return model_from_data(rows, formula, family, options, warn_of_dropped=True, input=source, **settings)
+        return model_from_data(rows, formula, family, options, warn_of_dropped=True, **settings).replace(input=source)
     except RvgalError as error:
         raise RvgalError(str(error).replace("The data", f"The sample of {topic}")) from None
 
@@ -120,6 +130,11 @@ def _located(table: Input, names: list[str], messages: Fetched, kafka: KafkaSett
                 f"Their fields are: {listed}; and {KEY} and {TIMESTAMP}."
             )
     return {"columns": columns} if columns else {}
+
+
+def _are_milliseconds(times: list[Any]) -> bool:
+    """As seconds, these would be fifteen thousand years ahead."""
+    return bool(numbers := [each for each in times if isinstance(each, int | float)]) and 5e11 < median(numbers) < 5e12
 
 
 def _as_list(cells: Any) -> list[Any]:

@@ -130,3 +130,11 @@ def test_bulk_encoding_writes_what_fastavro_does():
             for group, a, b in zip(groups, (0, 1, 71), (1, 71, 73), strict=True)
         ]
         assert encode_all("m", [""] * 3, groups, groups, count, rows) == list(map(OBSERVATION.encode, wanted))
+
+
+def test_a_remedy_names_the_model_files_setting_and_not_a_files_option():
+    model = {"formula": "y ~ (1 | g)", "settings": {}, "levels": {}, "time": "t", "window": "1d"}
+    message = {"g": 1, "y": 1, "t": 1_700_000_000_000}
+    assert 'dates = "milliseconds" under [read]' in read([message], **model)[0]
+    assert read([message], read={"dates": "milliseconds"}, **model)[0][0]["t"] == 1_700_000_000
+    assert "--" not in read([GOOD | {"x": "high"}])[0]

@@ -187,17 +187,25 @@ def test_rows_count_once_when_the_state_is_lost_and_everything_is_read_again(kaf
 
 
 def test_init_samples_a_topic_and_the_doctor_compares_it_with_the_model(kafka, topic, tmp_path):
-    frame = FRAME.assign(mode=np.resize(["eco", "full"], 180))
+    frame = FRAME.assign(mode=np.resize(["eco", "full"], 180), t=1_700_000_000_000 + np.arange(180) * 10**6)
     nested = [{"meta": {"device": row.pop("g")}, "body": row} for row in rows(frame)]
     put(kafka, topic, scattered([*nested, b"junk", nested[0] | {"body": {"x": "high", "y": 1, "mode": "eco"}}]))
     init = partial(command, kafka, "init", "--topic", topic, "--family", "poisson", "--formula")
-    assert "Their fields are: body.mode, body.x, body.y, meta.device" in init("y ~ x + (1 | g)", status=1).stderr
-    result = init("y ~ x + mode + (1 | g)", "--column", "g=meta.device", "--name", "m")
+    assert (
+        "Their fields are: body.mode, body.t, body.x, body.y, meta.device" in init("y ~ x + (1 | g)", status=1).stderr
+    )
+    result = init("y ~ x + mode + (1 | g)", "--column=g=meta.device", "--name=m", "--time=t", "--window=30d")
     assert "Left out of the sample: 2" in result.stderr
     spec = parse_model(result.stdout)
-    assert spec.input.columns == {"g": "meta.device", "x": "body.x", "y": "body.y", "mode": "body.mode"}
+    assert spec.input.columns == {
+        "g": "meta.device",
+        "x": "body.x",
+        "y": "body.y",
+        "mode": "body.mode",
+        "t": "body.t",
+    }
     run_until_idle(kafka, spec)
-    await_fit(kafka, spec, frame)
+    assert (published(kafka)["groups"], published(kafka)["observations"]) == (30, 180)
     (file := tmp_path / "m.toml").write_text(result.stdout.replace("body.x", "body.X"))
     assert "The field 'body.X' (column 'x') is missing" in command(kafka, "doctor", "--model", file, status=1).stdout
     with pytest.raises(RvgalError, match=f"has no topic {topic}s. Did you mean"):

@@ -1,5 +1,6 @@
 """Reads fields by the rules of files. A file is refused at its first bad cell; a stream loses only that message."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,10 @@ from rvgal_tables.values.numbers import NumberReader
 
 class _Messages(Table):
     def error(self, place: int, column: str, value: object, complaint: str) -> RvgalError:
-        return RvgalError(complaint)
+        """A worker has none of the options that a file's remedies name. Some are settings of the model file."""
+        complaint = re.sub(r"--dates ([\w-]+)", r'dates = "\1" under [read]', complaint)
+        finding, *remedies = re.split(r"(?<=\.) (?=[A-Z])", complaint)
+        return RvgalError(" ".join([finding, *([each for each in remedies if "--" not in each] or ["Correct it."])]))
 
 
 _TABLE = _Messages("", "", lambda: iter(()))

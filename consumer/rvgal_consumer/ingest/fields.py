@@ -24,7 +24,6 @@ from rvgal_schemas.records.writer_schema import parse_writer_schema, read_body
 from rvgal_tables.table import BadCell, Block, Cells, distinct, to_numpy
 from rvgal_tables.values.labels import as_text
 
-
 LAST_MILLISECOND = 253_402_300_799_999  # of the year 9999, where Python's dates end
 
 
@@ -95,7 +94,9 @@ class Fields:
     def _with_envelope(self, block: Block, fetched: Fetched) -> Block:
         cells = dict(block.cells)
         if TIMESTAMP in self._paths:
-            cells[TIMESTAMP] = integers(fetched.origins["time"][block.places].clip(0, LAST_MILLISECOND)).cast(pa.timestamp("ms"))
+            cells[TIMESTAMP] = integers(fetched.origins["time"][block.places].clip(0, LAST_MILLISECOND)).cast(
+                pa.timestamp("ms")
+            )
         if KEY in self._paths:
             keys = list(map(Message.key, fetched.messages))
             texts = {key: _key_text(key) for key in set(keys)}
