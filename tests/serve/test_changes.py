@@ -1,8 +1,9 @@
 """The server follows new rows, models that come and go, and a broker that does."""
 
+import signal
 from time import monotonic
 
-import pytest
+from confluent_kafka import Producer
 
 import rvgal
 from rvgal.broker import LocalBroker
@@ -17,7 +18,7 @@ from tests.engine.streams import counts, spec_of
 from tests.serve.serving import assert_same_predictions, await_prediction, predict, send, served, serving
 from tests.support import need_local_broker, wait_until
 from tests.support.brokers import delete_topics
-from tests.support.workers import WorkerThread, run_until_idle, sharing, write_state
+from tests.support.workers import run_until_idle, sharing, write_state
 
 ROWS = [{"g": 1, "x": 0.5}, {"g": 100, "x": -1}, {"g": 5, "x": 0}]
 FRAME = counts(20, 6)
@@ -96,30 +97,42 @@ def test_a_model_is_rebuilt_breaks_and_is_retired(kafka):
         assert predict(client, ROWS).status_code == 404
 
 
-@pytest.mark.kafka
-def test_an_outage_and_then_topics_made_anew(monkeypatch):
-    need_local_broker()
+def test_topics_made_anew_are_read_afresh(kafka, monkeypatch):
     monkeypatch.setattr(mirror, "RETRY_SECONDS", 0.2)
-    with LocalBroker() as broker:
-        kafka = KafkaSettings(broker.bootstrap_servers, properties={"reconnect.backoff.max.ms": 200})
-        create_topics(kafka, 1)
-        send(kafka, spec := spec_of(), FRAME)
+    send(kafka, spec := spec_of(), FRAME[12:])
+    run_until_idle(kafka, spec)
+    with served(kafka) as client:
+        assert not await_prediction(client, ROWS, 108)["predictions"][0]["known_group"]
+        delete_topics(kafka)
+        create_topics(kafka, 3)
+        send(kafka, spec, FRAME[:30])
         run_until_idle(kafka, spec)
-        with served(kafka) as client, serving(client.mirror, max_stale=2) as strict:
-            before = await_prediction(client, ROWS, 120)["predictions"]
-            broker.kill()
-            broker.launch()
-            stale = wait_until(lambda: (found := predict(client, ROWS)).json()["stale_seconds"] > 2 and found, "stale")
-            assert stale.json()["predictions"] == before
-            assert float(stale.headers[STALE_HEADER]) > 2
-            assert "--max-stale" in predict(strict, ROWS).json()["error"]["message"]
-            assert client.get("/healthz").is_success and client.get("/readyz").is_success
-            broker.await_ready()
-            await_current(client)
+        known = [each["known_group"] for each in await_prediction(client, ROWS, 30)["predictions"]]
+        assert known == [True, False, False]
 
-            delete_topics(kafka)
-            create_topics(kafka, 2)
-            send(kafka, spec, FRAME[12:])
-            with WorkerThread(kafka, spec):
-                assert not assert_as_in_python(client, kafka, 108)[0]["known_group"]
+
+def test_in_an_outage_it_answers_and_says_how_stale(clinic):
+    need_local_broker()
+    with LocalBroker() as broker:
+        kafka, rows = KafkaSettings(broker.bootstrap_servers), [{"g": 1, "x": 0, "arm": "drug"}]
+        create_topics(kafka, 3)
+        producer = Producer(kafka.producer_config())
+        for topic in ("groups", "posteriors"):  # quicker than a worker, whose transactions a new broker must set up
+            for each in read_to_end(clinic.kafka, getattr(clinic.kafka.topics, topic)):
+                producer.produce(getattr(kafka.topics, topic), each.value(), each.key(), each.partition())
+        assert producer.flush(60) == 0
+        with served(kafka) as client, serving(client.mirror, max_stale=1.5) as strict:
+            before = predict(client, rows).json()["predictions"]
+            broker._process.send_signal(signal.SIGSTOP)
+            try:
+                wait_until(lambda: "--max-stale" in predict(strict, rows).text, "it is too stale for some")
+                stale = predict(client, rows)
+                assert stale.json()["predictions"] == before
+                assert float(stale.headers[STALE_HEADER]) == stale.json()["stale_seconds"] > 1.5
+                assert client.get("/healthz").is_success and client.get("/readyz").is_success
+            finally:
+                broker._process.send_signal(signal.SIGCONT)
+            write_state(kafka, kafka.topics.posteriors, ModelKey("sites").encode(), None)
+            await_current(client)
+            assert "sites" not in names(client)
         broker.kill()

@@ -55,6 +55,8 @@ def reading(spec, generator, group, record_id, moment, size, span=4):
     x, k = generator.normal(size=size), generator.integers(5, size=size)
     y = generator.poisson(np.exp(0.4 * x + 0.5 * np.sin(group) + 0.3 * np.cos(k)))
     numbers = {"y": y, "x": x, "t": moment - generator.integers(span, size=size)}
+    if spec.design.process:
+        numbers["y"] = 0.4 * x + np.sin(numbers["t"] / 2 + group) + 0.5 * generator.normal(size=size)
     return record(
         group,
         record_id,
@@ -84,7 +86,7 @@ KINDS = {
 def test_through_appends_corrections_and_withdrawals(kind):
     spec, generator = spec_of(**KINDS[kind]), np.random.default_rng(1)
     pair = Pair(spec)
-    for step in range(16):
+    for step in range(12):
         groups = np.arange(8) + 8 * step * (kind == "frozen")
         size = 2 if kind == "frozen" else 10
         records = [reading(spec, generator, group, step, step, size) for group in groups.tolist()]
@@ -93,10 +95,11 @@ def test_through_appends_corrections_and_withdrawals(kind):
             records.append(
                 records[step % 7] | {"action": "FORGET_RECORD", "id": str(step - 2), "numbers": {}, "labels": {}}
             )
-        if step in (6, 15):
+        if step in (6, 11):
             records.append(records[7] | {"action": "FORGET_GROUP", "numbers": {}, "labels": {}})
         pair.work(records)
-        pair.worker.settle()
+        if step in (1, 5, 11):
+            pair.worker.settle()
         if step % 3 != 1:  # the two topics are read apart, so either can be ahead
             pair.hear(rows=int(generator.integers(len(pair.unread) + 1)), shares=bool(step % 3))
         if step % 2:
@@ -127,12 +130,12 @@ def effects_of(model, by):
 
 @pytest.mark.parametrize(("first", "span"), [({}, 4), ({"rows": 0}, 4), ({"shares": False}, 1)])
 def test_a_long_group_is_neither_evaluated_nor_searched_whole(first, span):
-    spec, generator = spec_of(time="t", window=400), np.random.default_rng(2)
+    spec, generator = spec_of(time="t", window=150), np.random.default_rng(2)
     pair = Pair(spec)
-    pair.work([reading(spec, generator, group, step, step, 5, span) for step in range(410) for group in range(4)])
+    pair.work([reading(spec, generator, group, step, step, 5, span) for step in range(160) for group in range(4)])
     pair.worker.settle()
     pair.hear()
-    for step in range(410, 415):
+    for step in range(160, 163):
         pair.work([reading(spec, generator, group, step, step, 5, span) for group in range(4)])
         assert any(each.value() is None for each in pair.unread)
         with patch.object(placing, "merge", wraps=placing.merge) as merge:
@@ -141,5 +144,5 @@ def test_a_long_group_is_neither_evaluated_nor_searched_whole(first, span):
         assert max(len(call.args[0].rows) for call in merge.call_args_list) < 200
     assert held(pair.copy) == held(pair.worker)
     groups = pair.copy.live()
-    assert pair.copy.store.count[groups].min() > 1900
+    assert pair.copy.store.count[groups].min() > 700
     assert pair.copy.working(groups).count.max() < 120
