@@ -25,7 +25,7 @@ from rvgal_engine.results.population import back_transformed, response_inverse
 from rvgal_engine.results.questions import answer_all, answer_draws, mark
 from rvgal_engine.results.recent_series import recent_series
 from rvgal_engine.results.spreads import kept_spreads
-from rvgal_engine.results.summary import extend_history, summarise
+from rvgal_engine.results.summary import amend_history, extend_history, summarise
 from rvgal_engine.rows.batch import Batch, group_name, split_name
 from rvgal_engine.snapshot.shares import fold_shares
 from rvgal_model.design.spreads import Spread, add_spreads, decoders
@@ -256,8 +256,13 @@ class Model:
         write_report(path, self.summary(by=by), effects, series, self._spreads(by))
 
     def _index(self, by: object) -> int:
-        index = self._live.posteriors.index
-        return index[choose_by(self._spec.name, by, index)]
+        """A posterior that is about to be read. Refining waits for this, so that updates do not pay for it."""
+        live = self._live
+        index = live.posteriors.index[by := choose_by(self._spec.name, by, live.posteriors.index)]
+        live.refinements.complete(index)
+        if (points := self._histories.get(by)) and amend_history(points, live, index) and self._spec.questions:
+            mark(points[-1], answer_all(self._spec, summarise(live, index), self._spec.questions))
+        return index
 
     def _spreads(self, by: object) -> dict[str, Spread]:
         return self._notes.spreads | kept_spreads(self._live, self._index(by))
@@ -323,6 +328,6 @@ class Model:
             by = posteriors.by_values[index]
             # A full window's count stands still while its posterior moves, so every update is a point.
             points = self._histories.setdefault(by, [])
-            if extend_history(points, posteriors, index, always=self._spec.window is not None) and self._spec.questions:
+            if extend_history(points, self._live, index, always=self._spec.window is not None) and self._spec.questions:
                 mark(points[-1], answer_all(self._spec, summarise(self._live, index), self._spec.questions))
         posteriors.changed.clear()

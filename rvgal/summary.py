@@ -198,9 +198,15 @@ class Summary(Mapping[str, Parameter]):
     def _per_unit(self) -> dict[str, PerUnit]:
         return date_effects(self.spec, self.date_columns)
 
+    @property
+    def log_marginal_likelihood(self) -> float | None:
+        """Compares models of the same rows. It depends on the priors far more than the posterior does."""
+        return self.record["details"]["log_marginal_likelihood"] if "details" in self.record else None
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        record = self.record
+        record, details = self.record, self.record.get("details")
+        refinement = details["refinement"] if details else None
         return {
             "model": self.model,
             **({"by": self.by} if self.by else {}),
@@ -210,9 +216,12 @@ class Summary(Mapping[str, Parameter]):
             "observations": self.observations,
             **({"dropped": dict(self.dropped)} if self.dropped else {}),
             "frozen_groups": record["frozen_groups"],
-            "condensed_rows": record["details"]["condensed_rows"] if "details" in record else 0,
+            "condensed_rows": details["condensed_rows"] if details else 0,
             "digest": record["digest"],
             "settled": self.settled,
+            "refinement": refinement
+            and {"effective_draws": round(refinement["effective_draws"]), "pareto_shape": refinement["pareto_shape"]},
+            "log_marginal_likelihood": self.log_marginal_likelihood,
             "parameters": [dict(zip(("name", "mean", "sd", "q2.5", "q97.5"), p, strict=True)) for p in self.parameters],
             **({"questions": [each.to_dict() for each in self.questions.values()]} if self._asked else {}),
             "diagnostics": [dict(found) for found in record["diagnostics"]],

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from rvgal_engine.posterior.posteriors import Posteriors
+from rvgal_engine.posterior.refinements import Refinements
 from rvgal_engine.posterior.revisits import Revisits
 from rvgal_engine.rows.batch import Flags, Hashes, mix, split_name
 from rvgal_engine.rows.condensed import Condensed
@@ -44,7 +45,7 @@ class State:
         condenser = condenser_for(self.posteriors.structure, design.width)
         self.condensed = Condensed(condenser.width)
         self.stand_ins = StandIns(condenser, self.store, self.condensed, spec.window is not None)
-        self.revisits = Revisits(self.posteriors, self)
+        self.revisits, self.refinements = Revisits(self.posteriors, self), Refinements(self.posteriors, self)
         self._errors, self._editing = np.zeros(0), np.zeros(0, bool)
         self._edits: list[Edit] = []
 

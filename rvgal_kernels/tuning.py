@@ -103,6 +103,39 @@ CHEAP_ELEMENTS = 500_000
 # Crossed factors' covariances: recentre their quadrature until its moments move by less than this.
 RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
 
+# Refinement by importance sampling
+
+# From these on, a Gaussian can put an interval's end out by 4% of its width. Several factors may have twice as much.
+REFINING_SKEW, REFINING_COEFFICIENT_SKEW = 0.3, 0.2
+# The same for the width of a log scale, which marks few groups, and which cubature points that are drawn in miss.
+REFINING_LOG_SD = 0.17
+# Refining goes on down to this part of those thresholds, so that a stream near one does not go to and fro.
+REFINING_HYSTERESIS = 0.7
+# Draws in a round that only shapes the proposal: at least so many, and so many for each parameter.
+PILOT_DRAWS, PILOT_DRAWS_EACH = 512, 32
+# The proposal is good enough when this part of its draws is effective.
+GOOD_EFFICIENCY, MOST_ROUNDS = 0.55, 7
+# Effective draws: the aim, the least that keeps an end within 5% of the width, and the least that beats a Gaussian.
+WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 150
+# Each costs two bytes in every published posterior.
+MOST_DRAWS = 8192
+# Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.
+LARGEST_PARETO_SHAPE, HARMLESS_WEIGHT = 0.7, 0.005
+# Rows times nodes times draws in one round: a few seconds. And the largest state whose request fits in a checkpoint.
+MOST_ROUND_ELEMENTS, LARGEST_REFINED_STATE = 400_000_000, 160
+# A refinement's shape is carried along with the Gaussian for this many sds, and this growth in precision or groups.
+LONGEST_CARRY, LARGEST_CARRIED_GROWTH, LARGEST_CARRIED_GROUP_GROWTH = 1.0, 0.6, 0.15
+# A refinement begins again if, while it was being made, the rows have moved this many times as far.
+OUTRUN = 3.0
+# Once rows have stood still for so long, they get a refinement of their own.
+QUIET_SECONDS = 0.5
+# A coarser rule will do for values if, once corrected, its log-likelihood errs by less than this at so many points.
+VALUE_TOLERANCE, FEWEST_PROBES = 0.05, 64
+# Filtering one of a series' columns costs about as much as this many nodes.
+SERIES_ROW_COST = 3
+# Parameter points in a block of values: enough to repay its launches, few enough to stay in cache.
+FEWEST_POINTS_AT_ONCE, MOST_POINTS_AT_ONCE = 32, 1024
+
 # Floating point
 
 # exp(300) squared still fits in float64, so a wild trial point is merely a very bad one.

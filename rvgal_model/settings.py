@@ -159,6 +159,7 @@ class Settings(_Table):
     time: _Name | None = None
     window: float | str | None = None
     publish_effects: bool = False
+    refine: bool = True
     input: Input | None = None
     read: Read = Field(default_factory=lambda: Read.model_validate({}))
     questions: dict[str, str] = {}

@@ -68,7 +68,7 @@ class ModelSpec:
         return hash(self.fingerprint)
 
     def _identity(self) -> tuple[object, ...]:
-        beyond_fingerprint = {"name", "row_id", "publish_effects", "limits", "input", "read", "questions"}
+        beyond_fingerprint = {"name", "row_id", "publish_effects", "refine", "limits", "input", "read", "questions"}
         return self.fingerprint, self.settings.model_dump(include=beyond_fingerprint)
 
     @property

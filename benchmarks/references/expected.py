@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rvgal import Summary
+from rvgal import Parameter, Summary
 
 POSTERIORS_FILE = Path(__file__).with_name("posteriors.json")
 
@@ -15,9 +15,10 @@ POSTERIORS_FILE = Path(__file__).with_name("posteriors.json")
 class Bounds(NamedTuple):
     mean: float  # in reference sds
     sd: float  # as a share of the reference sd
+    ends: float  # as a share of the reference interval's width
 
 
-ONE_FACTOR, SEVERAL_FACTORS = Bounds(0.1, 0.15), Bounds(0.25, 0.2)
+ONE_FACTOR, SEVERAL_FACTORS = Bounds(0.1, 0.15, 0.05), Bounds(0.25, 0.2, 0.1)
 
 
 class Miss(NamedTuple):
@@ -27,9 +28,11 @@ class Miss(NamedTuple):
     error: float  # of the mean, in reference sds
     ratio: float  # of the sds
     noise: float  # two standard errors of the reference mean, which are not counted
+    ends: float  # the larger error of the 95% interval's, as a share of its width; 0 if the reference has none
 
     def within(self, bounds: Bounds) -> bool:
-        return self.error <= bounds.mean + self.noise and abs(self.ratio - 1) <= bounds.sd
+        located = self.error <= bounds.mean + self.noise and self.ends <= bounds.ends + self.noise
+        return located and abs(self.ratio - 1) <= bounds.sd
 
 
 @cache
@@ -47,9 +50,16 @@ def misses(summary: Summary, reference: Mapping[str, Any]) -> list[Miss]:
             error=abs(summary[wanted["name"]].mean - wanted["mean"]) / wanted["sd"],
             ratio=summary[wanted["name"]].sd / wanted["sd"],
             noise=2 / math.sqrt(wanted["ess"]),
+            ends=_end_error(summary[wanted["name"]], wanted) if "q2.5" in wanted else 0.0,
         )
         for wanted in reference["parameters"]
     ]
+
+
+def _end_error(found: Parameter, wanted: Mapping[str, float]) -> float:
+    return max(abs(found.lower - wanted["q2.5"]), abs(found.upper - wanted["q97.5"])) / (
+        wanted["q97.5"] - wanted["q2.5"]
+    )
 
 
 def gap(summary: Summary, other: Summary) -> float:

@@ -39,7 +39,7 @@ class Target(Problem):
         eta = self.x @ theta[: self.x.shape[1]] + self.offset
         for factor in self.factors:
             codes, u = self.codes[factor.name], point[factor.name]
-            z = self.frame[list(factor.terms)].to_numpy(float) @ self.cholesky(theta, factor)
+            z = self.random_columns(factor) @ self.cholesky(theta, factor)
             if factor is self.factors[-1] and self.weights.any():
                 u, log_jacobian = self._recentre(theta, eta, z, codes, u)
                 total += log_jacobian
@@ -97,6 +97,7 @@ class Target(Problem):
         }
         for factor in self.factors:
             lower = self.cholesky(theta, factor)
+            lower = lower.at[0].add(-self.centres(factor) @ lower)
             covariance, sds = lower @ lower.T, jnp.linalg.norm(lower, axis=1)
             for row, column in factor.entries:
                 if row == column:
@@ -139,6 +140,8 @@ def sample(found: Scenario, spec: ModelSpec, count: int) -> dict[str, Any]:
                 "name": name,
                 "mean": float(f"{values.mean():.7g}"),
                 "sd": float(f"{values.std():.4g}"),
+                "q2.5": float(f"{np.quantile(values, 0.025):.7g}"),
+                "q97.5": float(f"{np.quantile(values, 0.975):.7g}"),
                 "ess": round(float(effective_sample_size(values))),
             }
             for name, values in chains.items()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.references.simulate import Floats, Scenario
+from rvgal_model.design.matrix import Factor
 from rvgal_model.spec import ModelSpec
 
 
@@ -30,6 +31,14 @@ class Problem:
         q, r = np.linalg.qr(stacked)
         self.root = self.prior_root @ np.linalg.inv(r)
         self.centre = spec.prior_mean + self.root @ (q[: len(gap)].T @ gap)
+
+    def centres(self, factor: Factor) -> Floats:
+        """Of each random term's column: the prior is on the covariance of the effects there."""
+        stated = getattr(self.spec.settings.prior, "random_center", {})
+        return np.array([stated.get(f"{term}|{factor.name}", 0.0) for term in factor.terms])
+
+    def random_columns(self, factor: Factor) -> Floats:
+        return np.asarray(self.frame[list(factor.terms)].to_numpy(float) - self.centres(factor))
 
     def _working_response(self) -> tuple[Floats, Floats]:
         y, misses = self.y, self.misses

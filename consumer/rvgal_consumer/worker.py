@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 log = structlog.get_logger("rvgal.worker")
 
 LONGEST_REVISIT_SECONDS = 10.0
-PEER_WAIT_SECONDS = 0.02
+PEER_WAIT_SECONDS, REFINING_SECONDS = 0.02, 0.005
 IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
 LOGGED_REJECTIONS = 5
@@ -141,6 +141,7 @@ class Worker:
                 model.expire(outcome := Outcome())
                 self.intake.note_removals(name, outcome, work)
         self._revisit(behind=work.read > usual // 2 or bool(moving), started=started)
+        self._refine(idle=not work.read and not moving)
         self.intake.note_effects(work)
         if time.monotonic() > self._next_upkeep:
             self._upkeep(work)
@@ -153,10 +154,10 @@ class Worker:
             self.stop()
 
     def _patience(self) -> float:
-        """How long to wait for input: not at all with a revisit due, and briefly while peers are settling."""
-        if any(model.revisits.due(SETTLED_ERROR) for model in self.models.values()):
+        """How long to wait for input: not at all with work due, and briefly while peers are settling."""
+        if any(model.revisits.due(SETTLED_ERROR) or model.refinements.due() for model in self.models.values()):
             return 0
-        if all(model.posteriors.settled.all() for model in self.models.values()):
+        if all(model.posteriors.settled.all() and not model.refinements.unfinished() for model in self.models.values()):
             return self.options.commit_interval
         return min(PEER_WAIT_SECONDS, self.options.commit_interval)
 
@@ -171,6 +172,13 @@ class Worker:
         deadline = time.monotonic() + brief
         for model in () if behind else models:
             model.revisits.run(SETTLED_ERROR, deadline)
+
+    def _refine(self, idle: bool) -> None:
+        """A batch waits for next to none of it, since the last refinement is carried along meanwhile."""
+        seconds = self.options.commit_interval / 2
+        deadline = time.monotonic() + (seconds if idle else min(seconds, REFINING_SECONDS))
+        for model in sorted(self.models.values(), key=lambda model: model.refinements.last_worked):
+            model.refinements.run(deadline)
 
     def _commit(self, work: Work, started: float) -> None:
         writes, published = self.checkpointer.writes(self.models, self.inputs, work.writes)
@@ -215,6 +223,8 @@ class Worker:
     def _is_done(self) -> bool:
         """The whole deployment must be done, since this worker's terms depend on the others'."""
         if time.monotonic() < self._next_idle_check or self._patience() == 0:
+            return False
+        if any(model.refinements.unfinished() for model in self.models.values()):
             return False
         self._next_idle_check = time.monotonic() + IDLE_CHECK_SECONDS
         # The checkpoints were read before these ends, so any move that they stand for lies within them.

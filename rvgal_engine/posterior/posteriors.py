@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rvgal_engine.posterior.importance import Gaussian, Refined
 from rvgal_engine.posterior.layout import build_prior, build_structure
 from rvgal_engine.posterior.shares import Shares
 from rvgal_kernels.core.batched import finish, without_autograd
 from rvgal_kernels.core.gaussians import Quadratic
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.fit import estimator
-from rvgal_kernels.fit.anchor import Anchor, compute_terms, expected_error
+from rvgal_kernels.fit.anchor import Anchor, central_values, compute_terms, expected_error
 from rvgal_kernels.fit.held import bounded
+from rvgal_kernels.fit.likelihood import log_constants
 from rvgal_kernels.tuning import LARGEST_EXACT_CHANGE, MOST_REVISITS, REMOTE_SETTLED_ERROR, SETTLED_ERROR
 from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
@@ -54,6 +56,8 @@ class Posteriors:
         self.levels: list[dict[float, str]] = [{} for _ in spec.design.crossed]  # labels by code
         self.changed: set[int] = set()
         self.unsaved: set[int] = set()
+        self.refined: dict[int, Refined] = {}
+        self.unexamined: set[int] = set()  # may have work for `Refinements`
         self.damped_steps = 0
         self._unrefreshed: set[int] = set()
 
@@ -85,6 +89,11 @@ class Posteriors:
         """The sum of some counts over a posterior's shares."""
         return sum(int(self.shares[field][self.shares_of[posterior]].sum()) for field in fields)
 
+    def marginal(self, posterior: int) -> Gaussian:
+        """The Gaussian posterior of the model's parameters, without the crossed effects."""
+        self.refresh()
+        return Gaussian.of(self.structure, self.estimates, posterior)
+
     def clocks(self) -> np.ndarray:
         clocks = np.full(len(self.by_values), -np.inf)
         np.maximum.at(clocks, self.shares["posterior"], self.shares["clock"])
@@ -105,6 +114,8 @@ class Posteriors:
         shares.terms, shares.frozen = shares.terms.embed(positions, size), shares.frozen.embed(positions, size)
         shares.anchors = self.anchors.take(tensor(shares["posterior"]))
         shares["stale"][:] = shares["rows"] > 0
+        shares.requests.clear()
+        shares.replies.clear()
         self.invalidate(np.arange(len(self.by_values)))
         self.mark(np.arange(len(shares)))
 
@@ -121,18 +132,23 @@ class Posteriors:
         self.status["revisits"][posteriors] = 0
         self.status["news"][posteriors] += 1
 
-    def terms_of(self, groups: Groups) -> Quadratic:
-        """Summed by share, under the anchors."""
-        steps = compute_terms(self.structure, groups, self.anchors, tensor(self.shares["posterior"]))
-        return finish(without_autograd(steps)).quadratic
+    def _with_terms(self, terms: Quadratic, field: str, groups: Groups) -> tuple[Quadratic, Quadratic]:
+        """The groups' terms by share, under the anchors, and their sum with `terms`, whose value `field` follows."""
+        structure, parent = self.structure, tensor(self.shares["posterior"])
+        found = finish(without_autograd(compute_terms(structure, groups, self.anchors, parent)))
+        values = central_values(structure, self.anchors, parent, found) + log_constants(structure, groups, len(parent))
+        self.shares[field][:] += (values + terms.value(found.quadratic.centre)).numpy()
+        return found.quadratic, found.quadratic + terms
+
+    def freeze(self, groups: Groups) -> None:
+        self.shares.frozen = self._with_terms(self.shares.frozen, "frozen_value", groups)[1]
 
     def add(self, groups: Groups) -> None:
         """Add each group's term with its weight, +1 or -1. Stale posteriors wait for their revisit instead."""
         parent = self.shares["posterior"]
         current = groups.take(tensor(~self.status["stale"][parent])[groups.owner] & groups.is_filled)
         if len(current):
-            change = self.terms_of(current)
-            self.shares.terms = change + self.shares.terms
+            change, self.shares.terms = self._with_terms(self.shares.terms, "value", current)
             variances = self.anchors.root.square().sum(-1)[tensor(parent)]
             size = (change.precision.diagonal(0, -2, -1).abs() * variances).amax(-1).numpy()
             self.invalidate(parent[~(size < LARGEST_EXACT_CHANGE)])
@@ -152,12 +168,28 @@ class Posteriors:
         prior = self.estimates.prior.precision[tensor(own["posterior"])]
         return bounded(frozen, prior).where(tensor(own["rows"] > 0), frozen)
 
+    def likelihood(self, shares: Ints, centre: Tensor) -> tuple[Quadratic, float]:
+        """Some shares' kept and frozen terms as one, around `centre` [1, d], and the log-likelihood there."""
+        index, own = torch.from_numpy(shares), self.shares.table[shares]
+        kept, frozen = self.shares.terms.take(index), self.frozen_terms(shares)
+        value = (own["value"] + own["frozen_value"]).sum() + float((kept.value(centre) + frozen.value(centre)).sum())
+        return (kept + frozen).pool(0 * index, centre), float(value)
+
+    def anchors_of(self, posterior: int) -> Anchor:
+        """Those under which its kept rows' terms were computed, here and elsewhere."""
+        shares = np.array(self.shares_of[posterior])
+        shares = shares[self.shares["rows"][shares] > 0]
+        local = self.shares["local"][shares]
+        own = self.anchors.take(torch.full((int(local.any()),), posterior))
+        return own if local.all() else own.join(self.shares.anchors.take(torch.from_numpy(shares[~local])))
+
     def refresh(self) -> None:
         """Work out the estimates from the terms, and how far each is from settled."""
         if not self._unrefreshed:
             return
         posteriors = np.array(sorted(self._unrefreshed))
         self.changed |= self._unrefreshed
+        self.unexamined |= self._unrefreshed
         self._unrefreshed = set()
         (shares, parent), index = self.select(posteriors), torch.from_numpy(posteriors)
         own, anchors = self.shares.table[shares], self.anchors.take(index)
@@ -193,6 +225,12 @@ class Posteriors:
         stuck: np.ndarray = (self.status["revisits"] >= MOST_REVISITS) & (self.status["error"] > SETTLED_ERROR)
         return stuck
 
+    def is_stuck(self, posterior: int) -> bool:
+        """Here or on another worker."""
+        own, status = self.shares.table[self.shares_of[posterior]], self.status[posterior]
+        here = status["revisits"] >= MOST_REVISITS and status["error"] > SETTLED_ERROR
+        return bool(here or (own["stuck"] & ~own["local"]).any())
+
     @property
     def settled(self) -> np.ndarray:
         settled: np.ndarray = (self.status["error"] <= SETTLED_ERROR) & (
@@ -220,6 +258,7 @@ class Posteriors:
         elif own["rows"] and (own["stale"] or not theirs.equals(self.anchors.take(tensor(posterior)))):
             self.invalidate(posterior)
         own["local"] = True
+        self.unexamined.add(int(posterior[0]))
         self.note_news(posterior)
 
     def hand_over(self, shares: Ints) -> None:

@@ -6,12 +6,14 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from rvgal_engine.posterior.posteriors import Posteriors, tensor
 from rvgal_kernels.core.batched import Steps, without_autograd
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.fit.held import cautious
+from rvgal_kernels.fit.likelihood import log_constants
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.fit.settle import Settled, settle
 from rvgal_kernels.tuning import MOST_REVISITS, SETTLED_ERROR
@@ -37,6 +39,7 @@ class Revisit:
     snapshot: Groups
     structure: Structure
     answered: Ints
+    constants: Tensor  # by share: the part of the log-likelihood that terms leave out
     steps: Steps[Settled]
     changed_groups: list[Ints] = field(default_factory=list)
 
@@ -96,15 +99,16 @@ class Revisits:
         anchor = anchor.moved_to(estimates.state.where(estimates.trusted & tensor(status["stale"]), anchor.normal))
         near = estimates.trusted & tensor(~status["stale"] & ~status["apart"])
         steps = without_autograd(settle(problem, anchor, estimates.state, near))
-        return Revisit(
-            chosen, shares, snapshot, posteriors.structure, np.where(status["apart"], status["news"], -1), steps
-        )
+        answered = np.where(status["apart"], status["news"], -1)
+        constants = log_constants(posteriors.structure, groups, len(shares))
+        return Revisit(chosen, shares, snapshot, posteriors.structure, answered, constants, steps)
 
     def _adopt(self, revisit: Revisit, found: Settled) -> None:
         posteriors, chosen, shares = self._posteriors, revisit.posteriors, self._posteriors.shares
         local, now = shares["local"][revisit.shares], posteriors.select(chosen)[0]
         shares.clear_terms(now[shares["local"][now]])  # newer shares' groups are not in the snapshot
         shares.terms = shares.terms.put(tensor(revisit.shares[local]), found.terms.take(tensor(local)))
+        shares["value"][revisit.shares[local]] = (found.values + revisit.constants).numpy()[local]
         posteriors.anchors = posteriors.anchors.put(tensor(chosen), found.anchor)
         posteriors.status["stale"][chosen], posteriors.status["answered"][chosen] = False, revisit.answered
         posteriors.status["revisits"][chosen] += np.where(found.converged.numpy(), 1, MOST_REVISITS // 2)

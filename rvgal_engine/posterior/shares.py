@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from rvgal_engine.posterior.importance import Reply, Request
 from rvgal_kernels.core.gaussians import Quadratic
 from rvgal_kernels.fit.anchor import Anchor
 from rvgal_kernels.tuning import WITNESSES
@@ -13,6 +14,7 @@ COUNTS = (
     *("returned_groups", "evicted_rows", "forgotten_ids"),
 )
 MEASURES = ("effective_samples", "condensing_error")
+VALUES = ("value", "frozen_value")  # the log-likelihood at the centre of `terms` and of `frozen`; NaN if not known
 FLAGS = (
     "local",  # its rows are here
     "stale",  # another worker's terms are not yet of this structure and its rows
@@ -30,7 +32,7 @@ class Shares:
             *[(name, np.int64) for name in ("partition", "posterior", *COUNTS)],
             ("changes", np.int64),  # rows changed since the checks were last measured
             *[(name, np.uint64) for name in ("digest", "checksum")],
-            *[(name, np.float64) for name in ("clock", *MEASURES)],
+            *[(name, np.float64) for name in ("clock", *MEASURES, *VALUES)],
             ("latest", np.float64, (WITNESSES,)),
             *[(name, np.float64, (core_size,)) for name in ("frozen_mean", "frozen_variance")],
             *[(name, np.bool_) for name in FLAGS],
@@ -39,6 +41,9 @@ class Shares:
         self.terms = self.frozen = Quadratic.zeros(0, no_anchors.mean.shape[1])
         self.anchors = no_anchors  # of the shares that are not local
         self.checks: list[dict[str, list[float]]] = []  # statistics of the rows, which add over shares
+        self.requests: dict[int, Request] = {}  # of a refinement's round, by the share that leads it
+        self.leaders: set[int] = set()  # those that have led one, and so store the latest
+        self.replies: dict[int, Reply] = {}
         self.index: dict[tuple[str, int], int] = {}  # by the value of `by` and the partition
 
     def __len__(self) -> int:
@@ -62,5 +67,5 @@ class Shares:
 
     def clear_terms(self, shares: Ints) -> None:
         if len(shares):
-            index = torch.from_numpy(shares)
+            index, self.table["value"][shares] = torch.from_numpy(shares), 0
             self.terms = self.terms.put(index, Quadratic.zeros(len(shares), self.terms.centre.shape[1]))

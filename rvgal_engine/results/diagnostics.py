@@ -5,33 +5,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rvgal_engine.posterior.importance import Refined
 from rvgal_model.columns import Floats
+from rvgal_model.design.matrix import Factor
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic, Marginal
 
 PRIOR_FRACTION, UNINFORMED_FRACTION = 0.5, 0.97
-CONFLICT_SDS = 3.0
-# These are set where answers begin to miss exact ones by 0.1 sd, or 15% of an sd: `benchmarks/accuracy diagnostics`.
-FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY, WIDE_LOG_SCALE = 12, 3, 0.4
-MILD_SKEW, SKEW, SCALE_SKEW = 0.35, 0.55, 0.7
+# A conflict is a mean this many prior sds out, which the prior pulls back by this many of the posterior's.
+CONFLICT_SDS, CONFLICT_PULL = 3.0, 0.5
+# These are set where a Gaussian begins to miss the exact answer: `benchmarks/accuracy diagnostics`.
+FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY, WRONG_DEPARTURE = 12, 3, 1.3
+# How much further one end of an interval is from the mean than the other, as a part of its width.
+LOPSIDED = 0.1
 # Half the 5% point of the likelihood-ratio test of a zero variance, which lies on the boundary.
-LEAST_FALL_TO_ZERO = 1.35
+LEAST_FALL_TO_ZERO, CLEAR_OF_ZERO_SDS = 1.35, 3.0
 HIGH_CORRELATION = 0.85
 FROZEN_ERROR, CONDENSING_ERROR = 0.25, 0.1
 NODE_ERROR = 0.05
-_SKEWING = ("variance_near_zero", "few_groups", "correlation_near_one")
+ARITHMETIC = ("not_converged", "not_gaussian", "few_groups", "integration", "uncentred_slope")
+"""The warnings that a figure may not be the model's exact posterior's."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """One posterior, on the unconstrained scale, and how it was reached."""
+    """One posterior and how it was reached. `mean` and `covariance` are of its Gaussian."""
 
     spec: ModelSpec
     mean: Floats
     covariance: Floats
     parameters: list[Marginal]
     level_counts: dict[str, int]  # by factor name; an upper bound for an inner factor
-    skew: Floats
+    departures: Floats  # from a Gaussian, by parameter; 1 calls for refining
+    refined: Refined | None
     node_error: float
     effective_samples: float
     settled: bool
@@ -47,12 +53,8 @@ class Evidence:
 def diagnose(evidence: Evidence, of_method: Iterable[Diagnostic]) -> list[Diagnostic]:
     if evidence.stuck:  # the other checks would read meaning into figures that have none
         return [*of_method, *_bounded_state(evidence)]
-    found = [
-        *of_method,
-        *(finding for check in (_prior_weight, _prior_conflict, _scales) for finding in check(evidence)),
-    ]
-    explained = {name for each in found if each["code"] in _SKEWING for name in each["parameters"]}
-    return [*found, *_shape(evidence, explained), *_bounded_state(evidence)]
+    checks = (_prior_weight, _prior_conflict, _scales, _lopsided, _shape, _bounded_state)
+    return [*of_method, *(finding for check in checks for finding in check(evidence))]
 
 
 def warning(code: str, names: Iterable[str], message: str) -> Diagnostic:
@@ -73,20 +75,24 @@ def _names(evidence: Evidence, flagged: np.ndarray) -> list[str]:
 def convergence(evidence: Evidence) -> Iterator[Diagnostic]:
     spec, error = evidence.spec, evidence.node_error
     if evidence.stuck:
-        names = _names(evidence, evidence.skew > SKEW)
+        names = _names(evidence, evidence.departures > WRONG_DEPARTURE)
         message = (
             f"The updates did not converge, so do not trust these figures{', least of all {}' if names else ''}. "
-            "Centre the columns of random slopes, as in center(year), drop a random term, or tighten priors."
+            "Let `rvgal init` derive the priors, which also centres random slopes, or tighten the priors on their sds."
         )
         yield warning("not_converged", names, message)
     elif not evidence.settled:
-        yield note("unsettled", "Earlier groups are being revisited, so these figures may still move.")
+        yield note(
+            "unsettled", "Earlier groups are being revisited or the intervals refined, so figures may still move."
+        )
     if spec.family == "gaussian":
         yield note("integration", "The random effects are integrated exactly.")
     elif error > NODE_ERROR:
         names = [parameter.natural for parameter in spec.parameters if parameter.kind == "log_scale"]
-        message = f"Even the finest quadrature may be {error:.2g} sd out. Check {{}} against MCMC, or drop a term."
+        message = f"Even the finest quadrature may be {error:.2g} sd out. Check {{}} against MCMC."
         yield warning("integration", names, message)
+    elif spec.design.process:
+        yield note("integration", "The process is integrated by expectation propagation, a close approximation.")
     elif evidence.settled:
         yield note("integration", f"Finer quadrature moves no mean by more than {max(error, 0.001):.1g} sd.")
 
@@ -104,9 +110,16 @@ def _prior_weight(evidence: Evidence) -> Iterator[Diagnostic]:
             "a column that is constant, a copy of another, far from zero, or on a scale that the prior does not suit."
         )
         yield warning("not_identified", _names(evidence, uninformed), message)
-    if (dominated := (part[:, fractions > PRIOR_FRACTION].sum(1) > 0.5) & ~uninformed).any():
-        message = "The prior weighs more than the data for {}. Check that it says what you believe."
-        yield warning("prior_dominates", _names(evidence, dominated), message)
+    dominated = (part[:, fractions > PRIOR_FRACTION].sum(1) > 0.5) & ~uninformed
+    fixed, message = _kinds(evidence) == "fixed", "The prior weighs more than the data for {}."
+    if (dominated & fixed).any():
+        yield warning("prior_dominates", _names(evidence, dominated), f"{message} Check that it says what you believe.")
+    elif dominated.any():  # as is usual for a small sd, or with few groups
+        yield note("prior_dominates", message, _names(evidence, dominated))
+
+
+def _kinds(evidence: Evidence) -> np.ndarray:
+    return np.array([parameter.kind for parameter in evidence.spec.parameters])
 
 
 def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
@@ -115,48 +128,40 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
     # Each parameter alone, and given those after it: a centred intercept is narrow only given the slopes.
     alone = gap / np.sqrt(spec.prior_covariance.diagonal())
     given = np.linalg.solve(np.linalg.cholesky(spec.prior_covariance[::-1, ::-1]), gap[::-1])[::-1]
-    if (conflict := np.maximum(np.abs(alone), np.abs(given)) > CONFLICT_SDS).any():
+    pull = np.abs(evidence.covariance @ np.linalg.solve(spec.prior_covariance, gap)) / np.sqrt(
+        evidence.covariance.diagonal()
+    )
+    if (conflict := (np.maximum(np.abs(alone), np.abs(given)) > CONFLICT_SDS) & (pull > CONFLICT_PULL)).any():
         message = (
-            "The data pull {} more than three prior sds from the prior mean, so the prior distorts the answer. "
-            "Check the units, or let `rvgal init` scale the priors."
+            "The data put {} more than three prior sds from the prior's mean, and the prior holds the answer back. "
+            "Widen that prior unless you believe it; `rvgal init` writes priors in the data's units."
         )
         if spec.family in ("bernoulli", "binomial"):
             message += " A column that separates the responses perfectly also does this."
         yield warning("prior_conflict", _names(evidence, conflict), message)
 
 
+def _sds(evidence: Evidence) -> Iterator[tuple[int, Factor, str]]:
+    """Each random term, with the place of its sd."""
+    places = {parameter.natural: index for index, parameter in enumerate(evidence.spec.parameters)}
+    for factor in evidence.spec.design.factors:
+        for term in factor.terms:
+            yield places[f"sd({term}|{factor.name})"], factor, term
+
+
 def _scales(evidence: Evidence) -> Iterator[Diagnostic]:
-    spec = evidence.spec
-    terms = {
-        f"sd({term}|{factor.name})": (term, evidence.level_counts[factor.name], len(factor.entries))
-        for factor in spec.design.factors
-        for term in factor.terms
-    }
-    scarce: list[str] = []
-    for index, (parameter, summary) in enumerate(zip(spec.parameters, evidence.parameters, strict=True)):
-        name = parameter.natural
-        if parameter.kind == "off_diagonal" and abs(summary["mean"]) > HIGH_CORRELATION:
-            message = "{} is close to 1 or -1, so the two effects act as one. Centre the slope's column, or drop it."
-            yield warning("correlation_near_one", [name], message)
-        if name not in terms:
-            continue
-        term, levels, entries = terms[name]
-        near_zero = _fall_to_zero(evidence, index, levels) < LEAST_FALL_TO_ZERO
-        if near_zero:
-            own = " beyond what the other effects explain" if len(parameter.rows[0]) > 1 else ""
-            message = (
-                f"The data cannot tell {{}} from zero{own}, so the prior sets its lower end. It may not be needed."
-            )
-            yield warning("variance_near_zero", [name], message)
-        wide = evidence.covariance[index, index] > WIDE_LOG_SCALE**2 and not near_zero
-        if wide or levels < max(FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY * entries):
-            scarce += [term, name] if term in spec.design.fixed_names else [name]
-    if scarce:
-        message = (
-            "There are too few groups to pin down how much they differ. The intervals of {}, and of any column "
-            "that is constant within groups, may be too narrow."
-        )
-        yield warning("few_groups", dict.fromkeys(scarce), message)
+    """Notes, since a term that turns out small does no harm, and the intervals allow for it."""
+    for index, factor, _ in _sds(evidence):
+        found = evidence.parameters[index]
+        # A slope's Cholesky diagonal is also small when the slope is large but follows the intercept.
+        small = found["mean"] < CLEAR_OF_ZERO_SDS * found["sd"]
+        if small and _fall_to_zero(evidence, index, evidence.level_counts[factor.name]) < LEAST_FALL_TO_ZERO:
+            message = "The data cannot tell {} from zero, so the prior sets its lower end."
+            yield note("variance_near_zero", message, [found["name"]])
+    for kind, found in zip(_kinds(evidence), evidence.parameters, strict=True):
+        if kind == "off_diagonal" and abs(found["mean"]) > HIGH_CORRELATION:
+            message = "{} is close to 1 or -1. With an intercept, that is usual for a column that is far from zero."
+            yield note("correlation_near_one", message, [found["name"]])
 
 
 def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
@@ -174,21 +179,56 @@ def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
     return float(levels * np.log1p(-reliability) + (levels * reliability + slope) / (1 - reliability)) / 2
 
 
-def _shape(evidence: Evidence, explained: set[str]) -> Iterator[Diagnostic]:
-    """A log sd's long tail is on the left, where exponentiating shrinks it. A log shape's is on the right."""
-    kinds = np.array([parameter.kind for parameter in evidence.spec.parameters])
-    fixed, shape = kinds == "fixed", kinds == "log_shape"
-    skew = evidence.skew * [parameter["name"] not in explained for parameter in evidence.parameters]
-    skewed = skew > np.select([fixed, shape], [SKEW, MILD_SKEW], SCALE_SKEW)
-    message = "The posterior of {} is far from bell-shaped, so its interval is only rough. "
-    for members, cause in (
-        (fixed, "The usual causes are a column that separates the responses perfectly, or one set in very few rows."),
-        (shape, "The counts may vary no more than Poisson ones do: try family poisson."),
-        (~fixed & ~shape, "It would take more data to pin it down."),
-    ):
-        if (skewed & members).any():
-            yield warning("not_gaussian", _names(evidence, skewed & members), message + cause)
-    if (mild := (skew > MILD_SKEW) & ~skewed).any():
+def _lopsided(evidence: Evidence) -> Iterator[Diagnostic]:
+    """A likelihood that is flat on one side leaves that end of an interval to the prior."""
+    kinds, far = _kinds(evidence), evidence.departures > WRONG_DEPARTURE
+    if evidence.refined and evidence.refined.draws:
+        ends = np.array([[each["lower"] - each["mean"], each["upper"] - each["mean"]] for each in evidence.parameters])
+        far &= np.abs(ends.sum(1)) > LOPSIDED * (ends[:, 1] - ends[:, 0])
+    if (separating := far & (kinds == "fixed")).any() and evidence.spec.link != "identity":
+        message = (
+            "The data bound {} far better on one side, so the prior decides much of the other. The usual causes are "
+            "a column that separates the responses perfectly, or very few events."
+        )
+        yield warning("one_sided", _names(evidence, separating), message)
+    if (unbounded := far & (kinds == "log_shape")).any() and "negative_binomial" in evidence.spec.family:
+        message = "The prior sets the upper end of {}: the counts may vary no more than Poisson ones do."
+        yield note("one_sided", message, _names(evidence, unbounded))
+
+
+def _shape(evidence: Evidence) -> Iterator[Diagnostic]:
+    """Whether the intervals follow the posterior's shape."""
+    refined, spec = evidence.refined, evidence.spec
+    if refined and refined.is_reliable:
+        yield note(
+            "refined",
+            f"Refined by importance sampling, with {round(refined.effective_draws, -2):,.0f} effective draws.",
+        )
+        return
+    if spec.settings.refine and spec.traits.keeps_rows and not refined:
+        return  # there is no need, or the first refinement is yet to come
+    cause = "Refining is turned off."
+    if refined:
+        cause = f"Refining reached only {refined.effective_draws:,.0f} effective draws. Check against MCMC."
+        cause = cause if refined.effective_draws else "Refining so large a model would take too long."
+    scarce = [
+        name
+        for index, factor, term in _sds(evidence)
+        if evidence.level_counts[factor.name] < max(FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY * len(factor.entries))
+        for name in [*([term] if term in spec.design.fixed_names else []), evidence.parameters[index]["name"]]
+    ]
+    if scarce:
+        message = (
+            "There are too few groups to pin down how much they differ. The intervals of {}, and of any column "
+            "that is constant within groups, may be too narrow. "
+        )
+        yield warning("few_groups", dict.fromkeys(scarce), message + cause)
+    # Weights that came out uneven are themselves a measure of how wrong the Gaussian is.
+    failed = bool(refined and refined.effective_draws)
+    if (wrong := evidence.departures >= (min(1, evidence.departures.max()) if failed else WRONG_DEPARTURE)).any():
+        message = "The posterior of {} is far from bell-shaped, so its interval is only rough. "
+        yield warning("not_gaussian", _names(evidence, wrong), message + cause)
+    if (mild := (evidence.departures >= 1) & ~wrong).any():
         message = "The posterior of {} is somewhat skewed, so the ends of its interval are approximate."
         yield note("skewed", message, _names(evidence, mild))
 

@@ -6,13 +6,16 @@ from itertools import islice
 import numpy as np
 
 from rvgal_engine.live_model import LiveModel
+from rvgal_engine.posterior.importance import Refined, gaussian_evidence
 from rvgal_engine.posterior.posteriors import Posteriors
+from rvgal_engine.posterior.refinements import departures
 from rvgal_engine.results import checks
 from rvgal_engine.results.diagnostics import Evidence, diagnose
 from rvgal_engine.rows.freezing import frozen_error
-from rvgal_model.columns import Floats
+from rvgal_kernels.tuning import BACKLOG_ERROR
+from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.natural import describe, unconstrained_names
-from rvgal_schemas.records.outputs import DETAILS, POSTERIOR, Details, Marginal, Point, Posterior
+from rvgal_schemas.records.outputs import DETAILS, POSTERIOR, Details, Marginal, Point, Posterior, Refinement
 
 MOST_POINTS = 120
 POINT_GROWTH, POINT_MILLISECONDS = 1.05, 60_000
@@ -22,30 +25,17 @@ def now() -> int:
     return int(time.time() * 1000)
 
 
-def marginal(posteriors: Posteriors, index: int) -> tuple[Floats, Floats]:
-    """The mean and covariance of the model's parameters, without the crossed effects."""
-    posteriors.refresh()
-    structure, estimates = posteriors.structure, posteriors.estimates
-    mean, covariance = estimates.mean.numpy()[index], estimates.covariance.numpy()[index]
-    keep = np.r_[: structure.core_size, structure.size : len(mean)]
-    return mean[keep], covariance[keep][:, keep]
-
-
 def summarise(model: LiveModel, index: int) -> Posterior:
     spec, posteriors = model.spec, model.posteriors
     checks.update_checks(model)
-    mean, covariance = marginal(posteriors, index)
-    parameters = _parameters(posteriors, mean, covariance)
+    gaussian, draws, refinements = posteriors.marginal(index), model.refinements.draws(index), model.refinements
+    mean, covariance = draws.moments() if draws else gaussian
+    parameters, wanted = _parameters(posteriors, index, draws), refinements.is_wanted(index)
     shares = posteriors.shares_of[index]
     own, frozen = posteriors.shares.table[shares], posteriors.total(index, "frozen_groups")
     groups, rows = frozen + posteriors.total(index, "groups"), posteriors.total(index, "rows", "frozen_rows")
-    settled = spec.traits.keeps_rows and bool(posteriors.settled[index])
-    skew, node_error, size = np.zeros(len(mean)), 0.0, posteriors.structure.core_size
-    for share, entry in zip(shares, own, strict=True):
-        if entry["rows"]:
-            anchors, place = (posteriors.anchors, index) if entry["local"] else (posteriors.shares.anchors, share)
-            skew[:size] = np.maximum(skew[:size], anchors.skew.numpy()[place, :size])
-            node_error = max(node_error, anchors.node_error.numpy()[place])
+    refining = wanted and refinements.carry_used(index) > 1
+    settled = spec.traits.keeps_rows and bool(posteriors.settled[index]) and not refining
     # Other workers' inner groups are not known here, so their number is estimated.
     sizes = [len(names) for names in islice(model.groups.inner_names.values(), 1000)] or [rows // max(2 * groups, 1)]
     counts = [
@@ -55,15 +45,16 @@ def summarise(model: LiveModel, index: int) -> Posterior:
     ]
     evidence = Evidence(
         spec,
-        mean,
-        covariance,
+        gaussian.mean,
+        gaussian.covariance,
         parameters,
         level_counts={factor.name: count for factor, count in zip(spec.design.factors, counts, strict=True)},
-        skew=skew,
-        node_error=node_error,
+        departures=departures(posteriors, index),
+        refined=posteriors.refined.get(index) if wanted else None,
+        node_error=float(posteriors.anchors_of(index).node_error.numpy().max(initial=0)),
         effective_samples=own["effective_samples"].sum() / max(frozen, 1),
         settled=settled,
-        stuck=is_stuck(posteriors, index),
+        stuck=posteriors.is_stuck(index),
         returned_groups=posteriors.total(index, "returned_groups"),
         evicted_rows=posteriors.total(index, "evicted_rows"),
         frozen_error=frozen_error(posteriors, index),
@@ -91,7 +82,11 @@ def summarise(model: LiveModel, index: int) -> Posterior:
         mean=mean.tolist(),
         covariance=covariance.ravel().tolist(),
         details=Details(
-            format=DETAILS.format, condensed_rows=evidence.condensed_rows, condensing_error=evidence.condensing_error
+            format=DETAILS.format,
+            condensed_rows=evidence.condensed_rows,
+            condensing_error=evidence.condensing_error,
+            log_marginal_likelihood=log_marginal_likelihood(model, index),
+            refinement=_refinement(posteriors.refined[index], draws) if draws else None,
         ),
     )
 
@@ -100,29 +95,63 @@ def digest(posteriors: Posteriors, index: int) -> str:
     return f"{posteriors.total(index, 'digest'):016x}"
 
 
-def is_stuck(posteriors: Posteriors, index: int) -> bool:
-    own = posteriors.shares.table[posteriors.shares_of[index]]
-    return bool(posteriors.stuck[index] or (own["stuck"] & ~own["local"]).any())
+def log_marginal_likelihood(model: LiveModel, index: int) -> float | None:
+    """None while the terms do not describe the rows, and for terms that an earlier release stored."""
+    posteriors, status = model.posteriors, model.posteriors.status[index]
+    if not model.spec.traits.keeps_rows or max(status["error"], status["remote_error"]) > BACKLOG_ERROR:
+        return None
+    terms = posteriors.likelihood(np.array(posteriors.shares_of[index]), posteriors.estimates.state.mean[index, None])
+    found = gaussian_evidence(model.spec, posteriors.structure, posteriors.marginal(index), *terms)
+    if index in posteriors.refined and model.refinements.is_wanted(index):
+        found += posteriors.refined[index].evidence_correction
+    return found if np.isfinite(found) else None
 
 
-def _parameters(posteriors: Posteriors, mean: Floats, covariance: Floats) -> list[Marginal]:
+def _refinement(refined: Refined, draws: WeightedDraws) -> Refinement:
+    proposal, log_weights = draws.to_bytes()
+    return Refinement(
+        effective_draws=refined.effective_draws,
+        pareto_shape=refined.pareto_shape,
+        proposal=proposal,
+        log_weights=log_weights,
+    )
+
+
+def _parameters(posteriors: Posteriors, index: int, draws: WeightedDraws | None) -> list[Marginal]:
     return [
         Marginal(name=row["name"], mean=row["mean"], sd=row["sd"], lower=row["q2.5"], upper=row["q97.5"])
-        for row in describe(posteriors.spec, mean, covariance)
+        for row in (
+            draws.describe(posteriors.spec) if draws else describe(posteriors.spec, *posteriors.marginal(index))
+        )
     ]
 
 
-def extend_history(points: list[Point], posteriors: Posteriors, index: int, always: bool = False) -> bool:
-    """Add a point if the rows have grown or shrunk enough, or time has passed. Returns whether one was added."""
-    rows, moment = posteriors.total(index, "rows", "frozen_rows"), now()
-    if points and not always:
-        before = points[-1]["observations"]
-        alike = before / POINT_GROWTH <= rows <= before * POINT_GROWTH
-        if alike and moment - points[-1]["updated_at"] < POINT_MILLISECONDS:
-            return False
-    parameters = _parameters(posteriors, *marginal(posteriors, index))
+def _point(model: LiveModel, index: int) -> Point:
+    parameters = _parameters(model.posteriors, index, model.refinements.draws(index))
     mean, lower, upper = zip(*((each["mean"], each["lower"], each["upper"]) for each in parameters), strict=True)
-    points.append(Point(updated_at=moment, observations=rows, mean=list(mean), lower=list(lower), upper=list(upper)))
+    rows = model.posteriors.total(index, "rows", "frozen_rows")
+    return Point(updated_at=now(), observations=rows, mean=list(mean), lower=list(lower), upper=list(upper))
+
+
+def amend_history(points: list[Point], model: LiveModel, index: int) -> bool:
+    """Replace a last point that was made before its rows were refined. Returns whether there was one."""
+    rows = model.posteriors.total(index, "rows", "frozen_rows")
+    if points[-1]["observations"] != rows or model.refinements.carry_used(index):
+        return False
+    if (point := _point(model, index))["mean"] == points[-1]["mean"]:
+        return False
+    points[-1] = point
+    return True
+
+
+def extend_history(points: list[Point], model: LiveModel, index: int, always: bool = False) -> bool:
+    """Add a point if the rows have grown or shrunk enough, or time has passed. Returns whether the points changed."""
+    if points and not always:
+        rows, before = model.posteriors.total(index, "rows", "frozen_rows"), points[-1]["observations"]
+        alike = before / POINT_GROWTH <= rows <= before * POINT_GROWTH
+        if alike and now() - points[-1]["updated_at"] < POINT_MILLISECONDS:
+            return amend_history(points, model, index)
+    points.append(_point(model, index))
     if len(points) > MOST_POINTS:
         del points[1 : MOST_POINTS // 2 : 2]  # thin the older half
     return True

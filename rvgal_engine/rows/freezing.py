@@ -16,7 +16,7 @@ def freeze(state: State, groups: Ints, outcome: Outcome) -> None:
     shares, table, for_good = state.posteriors.shares, state.groups.table, state.spec.window is None
     if for_good:
         state.revisits.run(FREEZING_ERROR)
-        shares.frozen = state.posteriors.terms_of(state.working(groups)) + shares.frozen
+        state.posteriors.freeze(state.working(groups))
         _note_anchors(state.posteriors, table["share"][groups])
     else:
         shares.count("evicted_rows", table["share"][groups], state.counts(groups)["rows"])

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from rvgal_engine.posterior.posteriors import Posteriors, tensor
-from rvgal_engine.posterior.shares import COUNTS, MEASURES
+from rvgal_engine.posterior.shares import COUNTS, MEASURES, VALUES
+from rvgal_engine.snapshot.quadratics import quadratic_record, read_quadratic
+from rvgal_engine.snapshot.refinement import export_refinement, fold_refinement
 from rvgal_engine.state import State
 from rvgal_kernels.core.gaussians import Quadratic, root_of
 from rvgal_kernels.fit.anchor import Anchor
@@ -15,7 +17,7 @@ from rvgal_kernels.tuning import RULES_VERSION, WITNESSES
 from rvgal_model.errors import RvgalError
 from rvgal_model.labels import level_code
 from rvgal_model.spec import ModelSpec
-from rvgal_schemas.records.checkpoints import SHARE, AnchorRecord, QuadraticRecord, Share, signed
+from rvgal_schemas.records.checkpoints import SHARE, AnchorRecord, Share, signed
 
 LARGEST_STATE = 580  # a share holds three matrices, and a message 8 MiB
 
@@ -46,26 +48,20 @@ def export_shares(state: State, shares: list[int]) -> list[Share]:
                 clock=float(own["clock"]) if own["clock"] > -np.inf else None,
                 latest=own["latest"][own["latest"] > -np.inf].tolist(),
                 levels=[list(levels.values()) for levels in posteriors.levels],
-                terms=_quadratic_record(posteriors.shares.terms, share, bool(own["rows"])),
-                frozen=_quadratic_record(posteriors.shares.frozen, share, bool(own["frozen_groups"])),
+                terms=quadratic_record(posteriors.shares.terms, share, bool(own["rows"])),
+                frozen=quadratic_record(posteriors.shares.frozen, share, bool(own["frozen_groups"])),
+                value=float(own["value"]),
+                frozen_value=float(own["frozen_value"]),
                 frozen_mean=own["frozen_mean"].tolist() if has_frozen else [],
                 frozen_variance=own["frozen_variance"].tolist() if has_frozen else [],
                 anchor=_anchor_record(posteriors.anchors, posterior),
                 checks=posteriors.shares.checks[share],
+                **export_refinement(posteriors, share),
                 stale=bool(posteriors.status["stale"][posterior]),
                 stuck=bool(stuck[posterior]),
             )
         )
     return records
-
-
-def _quadratic_record(terms: Quadratic, index: int, any_groups: bool) -> QuadraticRecord:
-    centre, gradient, precision = (
-        part.numpy()[index].ravel() for part in (terms.centre, terms.gradient, terms.precision)
-    )
-    return QuadraticRecord(
-        centre=centre.tolist(), gradient=gradient.tolist(), precision=precision.tolist() if any_groups else []
-    )
 
 
 def _anchor_record(anchors: Anchor, index: int) -> AnchorRecord:
@@ -99,6 +95,7 @@ def fold_shares(state: State, records: list[Share]) -> None:
         shares.checks[index] = {} if own["outdated"] else record["checks"]
         *part, own["stale"] = _read_terms(posteriors, record, int(own["posterior"]))
         parts.append(part)
+        fold_refinement(posteriors, index, record)
     terms, frozen, anchors = (first.join(*rest) for first, *rest in zip(*parts, strict=True))
     place = tensor(indexes)
     shares.terms, shares.frozen = shares.terms.put(place, terms), shares.frozen.put(place, frozen)
@@ -119,6 +116,8 @@ def _read_counts(spec: ModelSpec, record: Share, own: np.void) -> None:
     own["checksum"], own["unchecked"] = (checksum or 0) % 2**64, checksum is None
     own["clock"] = -np.inf if record["clock"] is None else record["clock"]
     own["latest"] = (record["latest"] + [-np.inf] * WITNESSES)[:WITNESSES]
+    for name in VALUES:
+        own[name] = 0 if own["outdated"] else record[name]
     if not own["outdated"]:
         own["frozen_mean"], own["frozen_variance"] = record["frozen_mean"] or 0, record["frozen_variance"] or 0
 
@@ -150,11 +149,7 @@ def _read_terms(posteriors: Posteriors, record: Share, posterior: int) -> tuple[
     def one(values: Any) -> torch.Tensor:
         return torch.from_numpy(np.array([values], np.float64))
 
-    def quadratic(stored: QuadraticRecord) -> Quadratic:
-        precision = one(stored["precision"] or [0.0] * size**2).view(1, size, size)
-        return Quadratic(one(stored["centre"]), one(stored["gradient"]), precision)
-
-    terms, frozen, stored = quadratic(record["terms"]), quadratic(record["frozen"]), record["anchor"]
+    terms, frozen, stored = read_quadratic(record["terms"]), read_quadratic(record["frozen"]), record["anchor"]
     if size < structure.size:
         positions = structure.positions_of(tuple(one(list(codes))[0] for codes in _levels(record)))
         return terms.embed(positions, structure.size), frozen.embed(positions, structure.size), fallback, True

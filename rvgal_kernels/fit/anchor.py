@@ -98,6 +98,14 @@ def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: 
     return terms
 
 
+def central_values(structure: Structure, anchor: Anchor, parent: Tensor, terms: Terms) -> Tensor:
+    """[S]: the height at its centre of the parabola that has each term's expected value."""
+    if not anchor.spread.any():
+        return terms.value
+    root = anchor.root * (cubature_offsets(structure, anchor.root)[1] * anchor.spread)[:, None, None]
+    return terms.value + 0.5 * (terms.quadratic.precision * (root @ root.mT)[parent]).sum((-1, -2))
+
+
 def expected_error(anchor: Normal, nonlinearity: Tensor, posterior: Normal) -> Tensor:
     """[B]: by how many sds recomputing the terms under `posterior` is expected to move it.
 

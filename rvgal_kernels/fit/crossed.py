@@ -98,6 +98,25 @@ def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior
     return Collapsed(phi, gaussian, joint_mean, joint_covariance)
 
 
+def with_effects(structure: Structure, likelihood: Quadratic, theta: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """States [C, d] for `theta` [C, core + r], with crossed effects drawn as the `likelihood` term has them.
+
+    Also [C] the effects' log prior density less the log density that they were drawn from, by `noise` [C, effects].
+    """
+    core, fixed = structure.core_size, len(structure.fixed)
+    at_zero = likelihood.around(torch.nn.functional.pad(likelihood.centre[:, :core], (0, structure.size - core)))
+    pull = (
+        at_zero.gradient[:, core:] - (theta[:, :core] - at_zero.centre[:, :core]) @ at_zero.precision[0, :core, core:]
+    )
+    precision, half_log_determinant = level_precision(structure, theta[:, core:])
+    precision = precision[:, fixed:, fixed:]
+    root = root_of(at_zero.precision[:, core:, core:] + precision)[0]
+    effects = apply(root, apply(root.mT, pull) + noise)
+    log_ratio = half_log_determinant + root.diagonal(0, -2, -1).log().sum(-1)
+    log_ratio += 0.5 * (noise.square() - effects * apply(precision, effects)).sum(-1)
+    return torch.cat([theta[:, :core], effects], 1), log_ratio
+
+
 def with_zeros(structure: Structure, precision: Tensor) -> Tensor:
     """A precision over the coefficients, as from `level_precision`, over the whole state."""
     index = structure.working_order[: structure.coefficients]

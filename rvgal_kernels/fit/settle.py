@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
-from rvgal_kernels.fit.anchor import Anchor, Terms, cubature_offsets, expected_error
+from rvgal_kernels.fit.anchor import Anchor, Terms, central_values, cubature_offsets, expected_error
 from rvgal_kernels.fit.damping import Damper
 from rvgal_kernels.fit.held import curves_down
 from rvgal_kernels.fit.mode_search import find_mode
@@ -35,6 +35,7 @@ from rvgal_kernels.tuning import (
 class Settled(NamedTuple):
     anchor: Anchor
     terms: Quadratic  # by owner, under the anchor
+    values: Tensor  # [S]: their heights at the anchor's mean, less the family's constant
     converged: Tensor  # [B]
     shortened: int  # steps that damping cut short
 
@@ -73,7 +74,8 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
         again = yield from _iterate(problem, wide, torch.zeros_like(found.terms.gradient), ~found.converged)
         anchor = again.anchor.where(again.converged, found.anchor)
         terms = again.terms.where(again.converged[problem.parent], found.terms)
-        found = Settled(anchor, terms, found.converged | again.converged, found.shortened + again.shortened)
+        values = torch.where(again.converged[problem.parent], again.values, found.values)
+        found = Settled(anchor, terms, values, found.converged | again.converged, found.shortened + again.shortened)
     return found._replace(shortened=found.shortened + shortened)
 
 
@@ -82,7 +84,7 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
     anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
     base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
     leashed = ~curves_down(problem.held, problem.prior.precision)
-    converged = torch.zeros_like(active)
+    converged, values = torch.zeros_like(active), torch.zeros_like(kept.centre[:, 0])
     best, damper = torch.full_like(trial.nonlinearity, -torch.inf), Damper(problem.structure, len(trial))
     for _ in range(MOST_PASSES):
         terms = yield from problem.terms(trial, active)
@@ -93,6 +95,8 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
         unstarted = ~best.isfinite()
         anchor = measure_nonlinearity(problem, trial, terms).where(accepted, trial.where(unstarted, anchor))
         kept = terms.quadratic.where(accepted[problem.parent], kept)
+        heights = central_values(problem.structure, trial, problem.parent, terms)
+        values = torch.where(accepted[problem.parent], heights, values)
 
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
         posterior, valid = maximise(likelihood, problem.prior)
@@ -108,7 +112,7 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
         narrower = Quadratic(anchor.mean, 0 * anchor.mean, MOST_RATIO * anchor.precision)
         total = narrower.where(unstarted, likelihood + problem.prior)
         trial = anchor.moved_to(damper.step(anchor.normal, total, accepted | unstarted, active))
-    return Settled(anchor, kept.around(anchor.mean[problem.parent]), converged, damper.shortened)
+    return Settled(anchor, kept.around(anchor.mean[problem.parent]), values, converged, damper.shortened)
 
 
 def _objective(problem: Problem, base: Quadratic, anchor: Anchor, terms: Terms) -> Tensor:

@@ -60,6 +60,7 @@ def reasons(outcome):
 
 
 def summary_of(model, by=""):
+    model.refinements.complete(model.posteriors.index[by])
     return Summary(model.spec, summarise(model, model.posteriors.index[by])).to_dict()
 
 

@@ -35,6 +35,7 @@ def settle_together(models):
     for _ in range(60):
         for model in models:
             model.settle()
+            model.refinements.complete(0)
         if not exchange(models):
             return [summary_of(model) for model in models]
     raise AssertionError("the models never agreed")

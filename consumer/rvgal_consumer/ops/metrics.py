@@ -21,6 +21,8 @@ TOTALS = {
     "condensed_rows": "Rows that only a stand-in holds.",
     "condensing_error": "Sds by which stand-ins are expected to move a mean.",
     "settled": "1 if a further pass would change nothing that matters.",
+    "effective_draws": "What the refined posterior's weighted draws are worth; 0 if it is the Gaussian.",
+    "log_marginal_likelihood": "The log density of the rows under the model and its prior.",
     "warnings": "Diagnostics that are warnings.",
 }
 
@@ -59,13 +61,15 @@ class PosteriorSeries(Collector):
                 omitted += 1
                 continue
             room -= series
+            refinement = posterior["details"]["refinement"]
             values = {
                 **posterior,
                 **posterior["details"],
+                "effective_draws": refinement["effective_draws"] if refinement else 0,
                 "warnings": sum(found["warning"] for found in posterior["diagnostics"]),
             }
             for name, family in totals.items():
-                if name != "settled" or METHODS[posterior["method"]].keeps_rows:
+                if values[name] is not None and (name != "settled" or METHODS[posterior["method"]].keeps_rows):
                     family.add_metric(place, float(values[name]))  # type: ignore[arg-type]
             for parameter in posterior["parameters"]:
                 for name, family in statistics.items():

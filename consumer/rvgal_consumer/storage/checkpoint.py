@@ -10,7 +10,7 @@ from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.checks import update_checks
 from rvgal_engine.results.questions import answer_all, mark
-from rvgal_engine.results.summary import digest, extend_history, is_stuck, summarise
+from rvgal_engine.results.summary import digest, extend_history, summarise
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, read_stored
@@ -96,7 +96,7 @@ class Checkpointer:
             yield PosteriorKey(spec.name, by), POSTERIOR.encode(published[-1])
             published[-1]["answers"] = answer_all(spec, published[-1], spec.questions)
             key = HistoryKey(spec.name, by)
-            if extend_history(points := self._history(key, spec.fingerprint), posteriors, index):
+            if extend_history(points := self._history(key, spec.fingerprint), model, index):
                 mark(points[-1], published[-1]["answers"])
                 yield key, HISTORY.encode(History(format=HISTORY.format, fingerprint=spec.fingerprint, points=points))
             if spec.questions or QuestionsKey(spec.name, by) in self._checkpoints.latest:  # removed answers must go
@@ -135,7 +135,7 @@ class Checkpointer:
                     model.spec.fingerprint,
                 ):
                     return False
-                if is_stuck(model.posteriors, index):
+                if model.posteriors.is_stuck(index):
                     raise RvgalError(f"The posterior of {name!r} did not converge. `rvgal show {name}` says more.")
                 if model.spec.traits.keeps_rows and not summary["settled"]:
                     return False

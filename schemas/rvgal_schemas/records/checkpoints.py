@@ -1,5 +1,6 @@
 """The records in which workers keep their state."""
 
+import math
 from typing import Any, TypedDict, cast
 
 from rvgal_model.errors import RvgalError
@@ -23,6 +24,36 @@ class AnchorRecord(TypedDict):
     node_error: float
 
 
+class RequestRecord(TypedDict):
+    serial: int
+    round: int
+    count: int
+    final: bool
+    proposal: bytes
+    likelihood: QuadraticRecord | None
+
+
+class ReplyRecord(TypedDict):
+    request: int
+    digest: int
+    groups: int
+    terms: QuadraticRecord
+    log_likelihoods: bytes
+
+
+class RefinedRecord(TypedDict):
+    serial: int
+    digest: int
+    groups: int
+    mean: list[float]
+    covariance: list[float]
+    proposal: bytes
+    log_weights: bytes
+    effective_draws: float
+    pareto_shape: float
+    evidence_correction: float
+
+
 class Share(TypedDict):
     format: int
     model: str
@@ -39,10 +70,15 @@ class Share(TypedDict):
     levels: list[list[str]]
     terms: QuadraticRecord
     frozen: QuadraticRecord
+    value: float
+    frozen_value: float
     frozen_mean: list[float]
     frozen_variance: list[float]
     anchor: AnchorRecord
     checks: dict[str, list[float]]
+    request: RequestRecord | None
+    reply: ReplyRecord | None
+    refined: RefinedRecord | None
     stale: bool
     stuck: bool
 
@@ -105,6 +141,8 @@ def _share_from_v1(record: dict[str, Any]) -> dict[str, Any]:
     anchor |= {"rules_version": 1, "rules": anchor.pop("levels"), "nonlinearity": anchor.pop("bend")}
     moved = {name: counts.pop(name) for name in ("digest", "clock", "latest", "frozen_mean", "frozen_variance")}
     measures = {"effective_samples": counts.pop("effective_samples")}
+    unknown = {"value": math.nan if counts["rows"] else 0, "frozen_value": math.nan if counts["frozen_groups"] else 0}
+    record |= unknown | dict.fromkeys(("request", "reply", "refined"))
     return record | moved | {"counts": counts, "measures": measures, "checksum": None, "checks": {}}
 
 

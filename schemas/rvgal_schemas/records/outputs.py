@@ -25,10 +25,19 @@ class Diagnostic(TypedDict):
     message: str
 
 
+class Refinement(TypedDict):
+    effective_draws: float
+    pareto_shape: float
+    proposal: bytes
+    log_weights: bytes
+
+
 class Details(TypedDict):
     format: int
     condensed_rows: int
     condensing_error: float
+    log_marginal_likelihood: float | None
+    refinement: Refinement | None
 
 
 class Answer(TypedDict):

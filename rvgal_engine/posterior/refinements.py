@@ -1,0 +1,273 @@
+"""Refines the posteriors that are not Gaussian, by importance sampling, a slice of time at a time.
+
+The share of the lowest partition with rows leads. In each round it requests the log-likelihood at some points, every
+share replies, and the leader weighs the points: then it either requests better ones or has the result. Requests,
+replies and results travel in the shares, so one worker and several do the same, and a restart loses nothing.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from rvgal_engine.posterior.importance import (
+    Gaussian,
+    Refined,
+    Reply,
+    Request,
+    Weights,
+    gaussian_evidence,
+    next_request,
+    pilot_count,
+    scales_of,
+    states_at,
+)
+from rvgal_engine.posterior.posteriors import Posteriors, tensor
+from rvgal_engine.posterior.revisits import Rows
+from rvgal_kernels.core.batched import Steps, finish, without_autograd
+from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.fit import estimator
+from rvgal_kernels.fit.likelihood import choose_values, log_likelihoods, row_cost, value_rules
+from rvgal_kernels.tuning import (
+    LARGEST_REFINED_STATE,
+    MOST_DRAWS,
+    MOST_ROUND_ELEMENTS,
+    OUTRUN,
+    PILOT_DRAWS,
+    QUIET_SECONDS,
+    REFINING_COEFFICIENT_SKEW,
+    REFINING_HYSTERESIS,
+    REFINING_LOG_SD,
+    REFINING_SKEW,
+    ROUGH_ERROR,
+    SETTLED_ERROR,
+    USABLE_DRAWS,
+)
+from rvgal_model.columns import Floats, Ints
+from rvgal_model.parameters.draws import WeightedDraws
+from rvgal_model.parameters.proposal import Proposal
+
+Task = Callable[[], Steps[None]]
+
+
+def leader(posteriors: Posteriors, index: int) -> int | None:
+    shares = posteriors.shares
+    return min(
+        (s for s in posteriors.shares_of[index] if shares["rows"][s]), key=shares["partition"].item, default=None
+    )
+
+
+def departures(posteriors: Posteriors, index: int) -> Floats:
+    """For each parameter, how far from Gaussian its posterior was measured to be, where 1 calls for refining."""
+    spec, size = posteriors.spec, posteriors.structure.core_size
+    kinds, skew = np.array([parameter.kind for parameter in spec.parameters]), np.zeros(len(spec.parameters))
+    skew[:size] = posteriors.anchors_of(index).skew.numpy()[:, :size].max(0, initial=0)
+    widths = np.sqrt(posteriors.marginal(index).covariance.diagonal()) * np.isin(kinds, ("log_scale", "log_sigma"))
+    found = np.maximum(
+        skew / np.where(kinds == "fixed", REFINING_COEFFICIENT_SKEW, REFINING_SKEW), widths / REFINING_LOG_SD
+    )
+    return np.asarray(found / min(len(spec.design.factors), 2))
+
+
+class Refinements:
+    def __init__(self, posteriors: Posteriors, rows: Rows) -> None:
+        self._posteriors, self._rows, self._is_scale = posteriors, rows, scales_of(posteriors.spec)
+        self._enabled = posteriors.spec.settings.refine and posteriors.spec.traits.keeps_rows
+        self.last_worked = 0.0
+        self._running: Steps[None] | None = None
+        self._waiting: dict[int, float] = {}  # posteriors with work to come, and when to look again unprompted
+        self._row_costs: dict[int, float] = {}  # in the last round of a refinement in hand
+        self._seen: dict[int, tuple[int, float]] = {}  # their digests, and since when
+
+    def is_wanted(self, index: int) -> bool:
+        posteriors = self._posteriors
+        if not self._enabled or leader(posteriors, index) is None or posteriors.is_stuck(index):
+            return False
+        return bool(departures(posteriors, index).max() >= (REFINING_HYSTERESIS if index in posteriors.refined else 1))
+
+    def carry_used(self, index: int) -> float:
+        """0 if the latest refinement is of the very rows, and up to 1 while its shape still fits."""
+        posteriors, refined = self._posteriors, self._posteriors.refined.get(index)
+        if refined is None or refined.digest == posteriors.total(index, "digest"):
+            return 0 if refined else np.inf
+        groups = posteriors.total(index, "groups", "frozen_groups")
+        return max(refined.carry_used(posteriors.marginal(index), groups, self._is_scale), 1e-9)
+
+    def draws(self, index: int) -> WeightedDraws | None:
+        """The posterior as it stands, unless that is the Gaussian."""
+        posteriors, refined = self._posteriors, self._posteriors.refined.get(index)
+        if refined is None or not self.is_wanted(index):
+            return None
+        if refined.digest == posteriors.total(index, "digest"):
+            return refined.draws
+        return refined.carried_to(posteriors.marginal(index), self._is_scale)
+
+    def due(self) -> bool:
+        """Whether there is work to do at once."""
+        posteriors, now = self._posteriors, time.monotonic()
+        posteriors.refresh()
+        posteriors.unexamined.update(index for index, moment in self._waiting.items() if moment <= now)
+        while self._running is None and posteriors.unexamined:
+            if self._next_task(index := posteriors.unexamined.pop(), patient=True):
+                self._running = self._work_on(index)
+        return self._running is not None
+
+    def unfinished(self) -> bool:
+        """Whether any posterior has yet to be refined for its present rows, here or elsewhere."""
+        return self.due() or bool(self._waiting)
+
+    def run(self, deadline: float = np.inf) -> None:
+        """Work until there is nothing to do but wait, or until the monotonic deadline."""
+        while time.monotonic() < deadline and self.due():
+            self.last_worked = time.monotonic()
+            if self._running and next(self._running, True):
+                self._running = None
+
+    def complete(self, index: int) -> None:
+        """Do all that can be done here for one posterior, at once."""
+        self._posteriors.refresh()
+        while task := self._next_task(index, patient=False):
+            finish(task())
+            self._posteriors.refresh()
+
+    def _work_on(self, index: int) -> Steps[None]:
+        """Chooses the task on its first step, since rows may come before that."""
+        if task := self._next_task(index, patient=True):
+            yield from task()
+        self._posteriors.unexamined.add(index)
+
+    def _next_task(self, index: int, patient: bool) -> Task | None:
+        posteriors, shares = self._posteriors, self._posteriors.shares
+        self._waiting.pop(index, None)
+        if not self._enabled or (first := leader(posteriors, index)) is None:
+            return None
+        members = np.array(posteriors.shares_of[index])
+        members = members[shares["rows"][members] + shares["frozen_groups"][members] > 0]
+        request, status = shares.requests.get(first), posteriors.status[index]
+        for share in posteriors.shares_of[index]:
+            if share != first:
+                shares.requests.pop(share, None)
+            if request is None and shares["local"][share]:
+                shares.replies.pop(share, None)
+        if posteriors.is_stuck(index) or not (request or (self.is_wanted(index) and self.carry_used(index))):
+            return None
+        self._waiting[index] = np.inf
+        if status["error"] > SETTLED_ERROR:
+            return None
+        if request:
+            replied = [s in shares.replies and shares.replies[s].request == request.checksum for s in members.tolist()]
+            if len(silent := members[shares["local"][members] & ~np.array(replied)]):
+                return partial(self._reply, index, request, silent)
+            return partial(self._conclude, index, first, members) if all(replied) and shares["local"][first] else None
+        if not shares["local"][first] or status["remote_error"] > ROUGH_ERROR:
+            return None
+        if patient and self.carry_used(index) < 0.5:  # from halfway on, the next is made ready before this one expires
+            digest, now = posteriors.total(index, "digest"), time.monotonic()
+            if self._seen.get(index, (None,))[0] != digest:
+                self._seen[index] = digest, now
+            if now < (quiet := self._seen[index][1] + QUIET_SECONDS):
+                self._waiting[index] = quiet
+                return None
+        return partial(self._begin, index, first)
+
+    def _rules(self, index: int) -> list[tuple[Rule, ...]]:
+        return value_rules(self._posteriors.structure, tuple(self._posteriors.anchors.rules[index].tolist()))
+
+    def _probing_cost(self, index: int) -> float:
+        """Before a rule has been chosen: the cheapest, or the finest for one draw in sixteen."""
+        cheapest, finest = (row_cost(self._posteriors.structure, self._rules(index)[at]) for at in (0, -1))
+        return max(cheapest, finest / 16)
+
+    def _most_draws(self, index: int) -> int:
+        """As many as a round can afford, if the other partitions' rows are as condensed as those here."""
+        posteriors, own = self._posteriors, self._posteriors.shares.table[self._posteriors.shares_of[index]]
+        rows = int(self._rows.snapshot(np.array([index]))[1].count.sum()) * own["rows"].sum()
+        cost = rows / max(own["rows"][own["local"]].sum(), 1) * self._row_costs.get(index, self._probing_cost(index))
+        affordable = MOST_ROUND_ELEMENTS / max(cost, 1) * (posteriors.structure.size <= LARGEST_REFINED_STATE)
+        return min(MOST_DRAWS, int(affordable) // PILOT_DRAWS * PILOT_DRAWS)
+
+    def _begin(self, index: int, first: int) -> Steps[None]:
+        posteriors, gaussian = self._posteriors, self._posteriors.marginal(index)
+        posteriors.shares.leaders.add(first)
+        self._row_costs.pop(index, None)
+        serial = posteriors.refined[index].serial + 1 if index in posteriors.refined else 0
+        if self._most_draws(index) < max(count := pilot_count(len(gaussian.mean)), 2 * PILOT_DRAWS):
+            groups = posteriors.total(index, "groups", "frozen_groups")
+            posteriors.refined[index] = Refined(serial, posteriors.total(index, "digest"), groups, gaussian, None)
+        else:
+            centre, terms = posteriors.estimates.state.mean[index, None], None
+            if posteriors.structure.crossed:
+                terms = posteriors.likelihood(np.array(posteriors.shares_of[index]), centre)[0]
+            proposal = Proposal.around(*gaussian, self._is_scale)
+            posteriors.shares.requests[first] = Request(serial, 0, count, False, proposal, terms)
+            posteriors.shares.replies.pop(first, None)
+        posteriors.mark(np.array([first]))
+        yield
+
+    def _reply(self, index: int, request: Request, own: Ints) -> Steps[None]:
+        posteriors, shares, structure = self._posteriors, self._posteriors.shares, self._posteriors.structure
+        # 1. Take everything as it stands, for rows may come meanwhile.
+        groups, ladder = self._rows.snapshot(np.array([index]))[1], self._rules(index)
+        groups = groups.take(torch.isin(groups.owner, tensor(own := np.sort(own))))
+        groups = replace(groups, owner=torch.searchsorted(tensor(own), groups.owner))
+        counts, frozen, centre = shares.table[own], posteriors.frozen_terms(own), posteriors.anchors.mean[index, None]
+        terms = [posteriors.likelihood(share, centre) for share in own[:, None]]
+        # 2. Evaluate the kept groups exactly. Frozen ones have only their term.
+        states = (yield from states_at(structure, request.likelihood, request.proposal.draws(request.count)[0]))[0]
+        features = torch.from_numpy(request.proposal.features(request.count)[0].T)
+        rules, errors = yield from without_autograd(
+            choose_values(structure, groups, states, features, ladder, len(own))
+        )
+        self._row_costs[index] = row_cost(structure, rules)
+        values = (yield from without_autograd(log_likelihoods(structure, groups, states, rules, len(own)))) + errors
+        for place, (share, count) in enumerate(zip(own.tolist(), counts, strict=True)):
+            found = values[place].numpy()
+            if count["frozen_groups"]:
+                step, term = states - frozen.centre[place], frozen.take(torch.tensor([place]))
+                found = found + (step * (term.gradient - step @ term.precision[0] / 2)).sum(1).numpy()
+                found += np.nan_to_num(count["frozen_value"])
+            if shares["local"][share] and structure is posteriors.structure:
+                total = int(count["groups"] + count["frozen_groups"])
+                shares.replies[share] = Reply(request.checksum, int(count["digest"]), total, *terms[place], found)
+        posteriors.mark(own)
+
+    def _conclude(self, index: int, first: int, members: Ints) -> Steps[None]:
+        posteriors, shares, structure = self._posteriors, self._posteriors.shares, self._posteriors.structure
+        request, spec = shares.requests[first], posteriors.spec
+        replies = [shares.replies[share] for share in members.tolist()]
+        terms, value = replies[0].terms, replies[0].value
+        for reply in replies[1:]:
+            terms, value = terms + reply.terms, value + reply.value + float(reply.terms.value(terms.centre))
+        before = posteriors.estimates.take(torch.tensor([index]))
+        gaussian = Gaussian.of(
+            structure, estimator.update(structure, posteriors.prior, before, terms, tensor(np.zeros(1, bool))), 0
+        )
+        points, log_proposal = request.proposal.draws(request.count)
+        log_ratios = (yield from states_at(structure, request.likelihood, points))[1]
+        if shares.requests.get(first) is not request or not shares["local"][first]:
+            return
+        log_ratios += Gaussian(spec.prior_mean, spec.prior_covariance).log_density(points) - log_proposal
+        weights = Weights(log_ratios + sum(reply.log_likelihoods for reply in replies))
+        if gaussian.carry_used(request.proposal.mean, request.proposal.root) > OUTRUN:
+            del shares.requests[first]
+        elif following := next_request(request, weights, self._most_draws(index)):
+            shares.requests[first] = following
+        else:
+            del shares.requests[first]
+            shares.leaders.add(first)
+            usable = weights.effective >= USABLE_DRAWS
+            correction = weights.log_mean - gaussian_evidence(spec, structure, gaussian, terms, value)
+            posteriors.refined[index] = Refined(
+                request.serial,
+                sum(reply.digest for reply in replies) % 2**64,
+                sum(reply.groups for reply in replies),
+                gaussian,
+                WeightedDraws(request.proposal, weights.stored()) if usable else None,
+                weights.effective,
+                weights.pareto_shape(),
+                correction if usable and np.isfinite(correction) else 0.0,
+            )
+        posteriors.mark(np.array([first]))
