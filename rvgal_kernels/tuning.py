@@ -162,8 +162,12 @@ CROSSED_NODES_AT_ONCE = 32  # each holds a dense matrix over all crossed effects
 
 # Predictions and surprise
 
-# Draws for a prediction, whose limits then carry an error of about a twentieth of an sd; and for a surprise score.
+# Draws for a prediction, the same for every row, and for a surprise score.
 PREDICTION_DRAWS, SURPRISE_DRAWS = 2000, 256
+# Draws of a refined posterior over which a group's effects are averaged. Their mean and covariance are made exact.
+EFFECT_DRAWS = 128
+# A response's limits: quantiles of the predictor to average over, steps to find each, and doublings to bracket it.
+LIMIT_NODES, LIMIT_STEPS, MOST_DOUBLINGS = 128, 6, 60
 # Simulated sets of rows that a group's new rows are compared with.
 REPLICATES = 64
 # Keeps the score finite when nearly every replicate is the same, as for a rare event.

@@ -79,6 +79,7 @@ class _CommonPrior(_Table):
     log_timescale: Normal = Field(default_factory=lambda: Normal(mean=2.0, sd=4.0))
     parameters: dict[str, Normal] = {}
     center: dict[str, _Number] = {}
+    random_center: dict[str, _Number] = {}
     names: list[str] = []
     mean: list[_Number] = []
     covariance: list[list[_Number]] = []

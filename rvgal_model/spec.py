@@ -27,7 +27,7 @@ from rvgal_model.formula.terms import parse_formula
 from rvgal_model.input_settings import Input
 from rvgal_model.methods import METHODS, MethodSpec
 from rvgal_model.parameters.names import ParameterSpec, list_parameters
-from rvgal_model.priors.stated import StatedPrior, state_prior
+from rvgal_model.priors.stated import StatedPrior, state_prior, with_centres
 from rvgal_model.questions import Question, parse_questions
 from rvgal_model.settings import Limits, Paper, Settings, read_settings, window_length
 
@@ -191,6 +191,7 @@ def _parse(text: str, origin: str, default_name: str) -> ModelSpec:
 
 def _assemble(settings: Settings) -> ModelSpec:
     design = lay_out(with_bases(parse_formula(settings.formula), settings.curves), settings)
+    design = with_centres(design, settings.prior)
     link = settings.link or FAMILIES[settings.family].links[0]
     _check_combination(settings, design, link)
     parameters = list_parameters(design, settings.family)
@@ -316,6 +317,8 @@ def _fingerprint(settings: Settings, design: Design, link: str, prior: StatedPri
         # As stated, since the uncentred covariance may differ in its last bit between machines.
         "prior": [(each + 0.0).tolist() for each in (prior.mean, prior.covariance, prior.center)],
     }
+    if any(centres := [each.centres for each in design.factors]):
+        meaning["centres"] = centres
     if settings.curves:
         meaning["curves"] = {name: each.model_dump() for name, each in settings.curves.items()}
     if design.per_trial or design.dispersion_offset is not None:  # the matrix alone would be another model's

@@ -82,7 +82,10 @@ def _stream(spec: ModelSpec) -> list[list[str]]:
         value = getattr(spec.settings, key)
         lines += [f"# {why}", f"# {_line(key, example)}" if value is None else _line(key, value)]
     why = "# Publish each updated group's effect, and how surprising its new rows were."
-    return [[*lines, why, _line("publish_effects", spec.publish_effects)]]
+    refine = "# Correct the intervals by importance sampling wherever the posterior is not Gaussian."
+    return [
+        [*lines, why, _line("publish_effects", spec.publish_effects), refine, _line("refine", spec.settings.refine)]
+    ]
 
 
 def _questions(spec: ModelSpec) -> list[str]:
@@ -128,6 +131,11 @@ def _prior(spec: ModelSpec) -> list[list[str]]:
         lines,
         *_table("prior.parameters", "Priors of single parameters, in place of those above.", prior["parameters"]),
         *_table("prior.center", "The Intercept's prior is for the prediction at these values.", prior["center"]),
+        *_table(
+            "prior.random_center",
+            "The priors of random effects are for their covariance at these values. It is reported at zero.",
+            prior["random_center"],
+        ),
     ]
 
 

@@ -34,7 +34,7 @@ class Problem:
 
     def centres(self, factor: Factor) -> Floats:
         """Of each random term's column: the prior is on the covariance of the effects there."""
-        stated = getattr(self.spec.settings.prior, "random_center", {})
+        stated = self.spec.settings.prior.random_center
         return np.array([stated.get(f"{term}|{factor.name}", 0.0) for term in factor.terms])
 
     def random_columns(self, factor: Factor) -> Floats:

@@ -63,4 +63,4 @@ def normal_from(mean: Floats, covariance: Floats) -> Normal:
 
 
 def _factor(factor: design.Factor) -> structure.Factor:
-    return structure.Factor(factor.term_columns, factor.entries, factor.code or 0)
+    return structure.Factor(factor.term_columns, factor.entries, factor.code or 0, factor.centres)

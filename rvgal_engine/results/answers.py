@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from rvgal_engine.live_model import LiveModel
+from rvgal_engine.posterior.importance import states_at
 from rvgal_engine.results.summary import now
 from rvgal_engine.rows.batch import Batch, spans, split_name
-from rvgal_kernels.core.gaussians import Normal
+from rvgal_kernels.core.batched import finish
+from rvgal_kernels.core.gaussians import Normal, Quadratic
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule, balanced_normals
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import rules_at
-from rvgal_kernels.predict import effects, predictive
+from rvgal_kernels.predict import effects, noise, predictive
+from rvgal_kernels.predict.limits import response_limits
 from rvgal_kernels.tuning import (
+    EFFECT_DRAWS,
     FEWEST_GROUPS_TO_JUDGE,
     MOST_SCORED_ROWS,
     PREDICTED_ROWS_AT_ONCE,
@@ -24,6 +28,7 @@ from rvgal_kernels.tuning import (
     SURPRISE_DRAWS,
 )
 from rvgal_model.columns import Floats, Ints
+from rvgal_model.parameters.draws import WeightedDraws, covariance_root
 from rvgal_schemas.records.outputs import GroupUpdate
 
 
@@ -35,20 +40,32 @@ class View(NamedTuple):
     mean: Tensor  # the state, then the crossed factors' covariance parameters
     covariance: Tensor
     rules: tuple[Rule, ...]
+    refined: WeightedDraws | None  # which then replaces the Gaussian
+    likelihood: Quadratic | None  # from which its crossed effects follow
 
     @classmethod
     def of(cls, model: LiveModel, index: int) -> "View":
-        posteriors = model.posteriors
+        posteriors, likelihood = model.posteriors, None
         posteriors.refresh()
         rules = rules_at(posteriors.structure, tuple(posteriors.anchors.rules[index].tolist()))
-        own = posteriors.estimates.take(torch.tensor([index]))
-        return cls(posteriors.structure, own.state, own.mean[0], own.covariance[0], rules)
+        own, refined = posteriors.estimates.take(torch.tensor([index])), model.refinements.draws(index)
+        if refined and posteriors.structure.crossed:
+            likelihood = posteriors.likelihood(np.array(posteriors.shares_of[index]), own.state.mean)[0]
+        return cls(posteriors.structure, own.state, own.mean[0], own.covariance[0], rules, refined, likelihood)
 
     def draws(self, count: int) -> Tensor:
-        sds = self.covariance.diagonal().sqrt()
-        variances, axes = torch.linalg.eigh(self.covariance / sds / sds[:, None])
-        root: Tensor = sds[:, None] * axes * variances.clamp_min(0).sqrt()
-        return self.mean + balanced_normals(max(count, 4 * len(sds)), len(sds)) @ root.T
+        """[at least `count`, d + r]: the same on every call."""
+        count = max(count, 4 * len(self.mean))
+        if self.refined:
+            points = self.refined.matched(count)
+            states = finish(states_at(self.structure, self.likelihood, points))[0]
+            return torch.cat([states, torch.from_numpy(points[:, self.structure.core_size :])], 1)
+        root = torch.from_numpy(covariance_root(self.covariance.numpy()))
+        return self.mean + balanced_normals(count, len(root)) @ root.T
+
+    def effects(self, groups: Groups) -> list[effects.Effects]:
+        draws = self.draws(EFFECT_DRAWS)[:, : self.structure.size] if self.refined else None
+        return effects.summarise(self.structure, groups, self.state, self.rules, draws)
 
 
 def group_effects(model: LiveModel, index: int, groups: Ints) -> Iterator[dict[str, Any]]:
@@ -61,7 +78,7 @@ def group_effects(model: LiveModel, index: int, groups: Ints) -> Iterator[dict[s
         ):
             yield {"factor": factor.name, "group": label, "term": term, "mean": mean, "sd": sd, "mode": mode}
 
-    tables = effects.summarise(view.structure, model.working(groups), view.state, view.rules) if len(groups) else []
+    tables = view.effects(model.working(groups)) if len(groups) else []
     for factor, table in zip(design.factors, tables, strict=False):
         for group, code, values in zip(
             groups[table.group.numpy()], table.code.tolist(), table.values.tolist(), strict=True
@@ -72,13 +89,15 @@ def group_effects(model: LiveModel, index: int, groups: Ints) -> Iterator[dict[s
                 label if factor is design.unit else f"{label}:{model.groups.inner_names[group][code]}",
                 values,
             )
-    sds = view.covariance.diagonal().sqrt()
+    means, sds = view.mean, view.covariance.diagonal().sqrt()
+    if view.refined and design.crossed:
+        sds, means = torch.std_mean(view.draws(PREDICTION_DRAWS), 0)
     for factor, levels, start in zip(
         design.crossed, model.posteriors.levels, view.structure.level_starts, strict=False
     ):
         for place, label in sorted(enumerate(levels.values()), key=lambda pair: pair[1]):
             own = slice(start + place * len(factor.terms), start + (place + 1) * len(factor.terms))
-            yield from rows(factor, label, [view.mean[own].tolist(), view.mean[own].tolist(), sds[own].tolist()])
+            yield from rows(factor, label, [means[own].tolist(), means[own].tolist(), sds[own].tolist()])
 
 
 def held_groups(model: LiveModel, index: int) -> dict[str, int]:
@@ -101,31 +120,26 @@ def groups_named(model: LiveModel, names: list[str], member: Ints, rows: Floats)
 
 def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
     """For each row: its expected response with an interval, and an interval for the response itself."""
-    view, generator = View.of(model, index), torch.Generator().manual_seed(0)
-    draws, tails = view.draws(PREDICTION_DRAWS), [(1 - level) / 2, (1 + level) / 2]
-    found = []
+    view, tails = View.of(model, index), [(1 - level) / 2, (1 + level) / 2]
+    source, found = noise.common(view.structure, draws := view.draws(PREDICTION_DRAWS)), []
     for first in range(0, len(names), PREDICTED_ROWS_AT_ONCE):
         own, places = names[first : first + PREDICTED_ROWS_AT_ONCE], dict[str, int]()
         group = torch.tensor([places.setdefault(name, len(places)) for name in own])
         part = torch.tensor(rows[first : first + PREDICTED_ROWS_AT_ONCE])
         known = groups_named(model, list(places), group.numpy(), part.numpy())
-        eta, family = predictive.simulate(view.structure, known, part, group, draws, view.rules, generator)
+        eta, family = simulated = predictive.simulate(view.structure, known, part, group, draws, view.rules, source)
+        limits = response_limits(simulated, torch.tensor(tails, dtype=eta.dtype)).numpy()
         expected = family.mean(eta).numpy()
         columns = {
             "mean": expected.mean(0),
             **dict(zip(("mean_lower", "mean_upper"), np.quantile(expected, tails, 0), strict=True)),
-            **dict(zip(("lower", "upper"), _quantiles(family.sample(eta, generator).numpy(), tails), strict=True)),
+            **dict(zip(("lower", "upper"), limits, strict=True)),
             "known_group": known.is_filled[group].numpy(),
         }
         found += [
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
         ]
     return found
-
-
-def _quantiles(values: Floats, tails: list[float]) -> Floats:
-    """Values that were drawn, so that a count's bounds are counts."""
-    return np.quantile(values, tails, 0, method="inverted_cdf")
 
 
 class Arrivals:
@@ -169,7 +183,7 @@ class Arrivals:
                 # Rows beyond floating point are as surprising as can be.
                 scores = torch.stack([density.nan_to_num(-1e300), surprise.nan_to_num(1e300)], 1)
                 groups = np.array([model.groups.index_of[self.names[position]] for position in part])
-                values = effects.summarise(after.structure, model.working(groups), after.state, after.rules)[0].values
+                values = after.effects(model.working(groups))[0].values
                 held = zip(groups, model.counts(groups)["rows"], model.share_of(groups, "partition"), strict=True)
                 for (own, total, partition), new, score, (_, mean, sd) in zip(
                     held, count[part], scores.tolist(), values.tolist(), strict=True

@@ -9,13 +9,17 @@ import numpy as np
 
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_engine.results.serial_correlation import SerialCorrelation
+from rvgal_engine.results.uncentred_slopes import UncentredSlopes
 from rvgal_engine.state import State
 from rvgal_kernels.tuning import CHECK_AFTER_FRACTION, CHECKED_ROWS, FEWEST_CHECKED_ROWS, ROUGH_ERROR
 from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic
 
-CHECKS: tuple[type[Check], ...] = (SerialCorrelation,)
+CHECKS: tuple[type[Check], ...] = (
+    UncentredSlopes,
+    SerialCorrelation,
+)
 
 
 def checks_of(spec: ModelSpec) -> list[Check]:

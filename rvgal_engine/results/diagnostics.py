@@ -209,7 +209,7 @@ def _shape(evidence: Evidence) -> Iterator[Diagnostic]:
         return  # there is no need, or the first refinement is yet to come
     cause = "Refining is turned off."
     if refined:
-        cause = f"Refining reached only {refined.effective_draws:,.0f} effective draws. Check against MCMC."
+        cause = "Refining left too much weight on a few draws. Check against MCMC."
         cause = cause if refined.effective_draws else "Refining so large a model would take too long."
     scarce = [
         name

@@ -21,24 +21,33 @@ def _entry_indexes(factor: Factor, device: torch.device) -> tuple[Tensor, Tensor
 
 
 class Covariance:
-    """From `parameters` [entries, *batch], whose first q are the logs of the diagonal."""
+    """From `parameters` [entries, *batch], whose first q are the logs of the diagonal.
+
+    They make `triangle`, the Cholesky factor of the effects at the factor's centres. `lower` is the same root for the
+    effects at zero, which is what the rows' columns multiply; with centres its first row is full.
+    """
 
     def __init__(self, factor: Factor, parameters: Tensor) -> None:
         self.size = size = factor.size
         self.row, self.column = _entry_indexes(factor, parameters.device)
         diagonal = parameters[:size].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
         if size == 1:
-            self.lower, self.jacobian = diagonal[None], diagonal
+            self.triangle, self.jacobian = diagonal[None], diagonal
         else:
-            self.lower = parameters.new_zeros(size, size, *parameters.shape[1:])
-            self.lower[self.row, self.column] = torch.cat([diagonal, parameters[size:]])
+            self.triangle = parameters.new_zeros(size, size, *parameters.shape[1:])
+            self.triangle[self.row, self.column] = torch.cat([diagonal, parameters[size:]])
             self.jacobian = torch.cat([diagonal, torch.ones_like(parameters[size:])])
+        self.lower = self.triangle
+        if factor.centres:
+            self.lower = self.triangle.clone()
+            for row, centre in zip(self.triangle, factor.centres, strict=True):
+                self.lower[0] -= centre * row
 
     def scores(self, u: Tensor) -> Tensor:
         """[q, K, C, G] -> [entries, K, C, G]."""
         if self.size == 1:
             return u.square().sub_(1)
-        v = transposed_times(invert_lower(self.lower), u)
+        v = transposed_times(invert_lower(self.triangle), u)
         scores = v[self.row] * u[self.column] * self.jacobian
         scores[: self.size] -= 1
         return scores
@@ -49,7 +58,7 @@ class Covariance:
             return -2 * moment
         i, j = self.row[:, None], self.column[:, None]
         k, m = self.row[None], self.column[None]
-        inverse = invert_lower(self.lower)
+        inverse = invert_lower(self.triangle)
         precision = dot(inverse[:, :, None], inverse[:, None])
         vu = dot(inverse[:, :, None], moment[:, None])
         cross = inverse[m, i] * vu[k, j]

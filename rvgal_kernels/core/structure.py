@@ -19,6 +19,7 @@ class Factor:
     term_columns: tuple[int, ...]
     entries: tuple[tuple[int, int], ...]
     code: int = 0
+    centres: tuple[float, ...] = ()  # if any: of each column. The entries are of the effects there.
 
     @property
     def size(self) -> int:

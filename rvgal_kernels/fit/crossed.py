@@ -32,7 +32,9 @@ def level_precision(structure: Structure, phi: Tensor) -> tuple[Tensor, Tensor]:
     half_log_determinant, first = phi.new_zeros(len(phi)), 0
     for factor, codes, start in zip(structure.crossed, structure.levels, structure.level_starts, strict=False):
         own = phi[:, first : first + len(factor.entries)]
-        inverse = invert_lower(Covariance(factor, own.T).lower)
+        inverse = invert_lower(Covariance(factor, own.T).triangle)
+        for term, centre in enumerate(factor.centres):  # the state holds the effects at zero
+            inverse[:, term] += centre * inverse[:, 0]
         block = dot(inverse[:, :, None], inverse[:, None]).permute(2, 0, 1)
         index = (
             start

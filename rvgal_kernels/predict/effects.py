@@ -1,6 +1,7 @@
 """Each group's random effects given its rows, for one posterior."""
 
 from collections.abc import Callable
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule, cubature
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import integrators_at
-from rvgal_kernels.integrate.integrator import Integrator, Noise
+from rvgal_kernels.integrate.integrator import Integrator
+from rvgal_kernels.predict.noise import Source
 
 
 class Effects(NamedTuple):
@@ -44,28 +46,39 @@ def collect(
     return [Effects(*(part[table.group.argsort(stable=True)] for part in table)) for table in tables]
 
 
-def summarise(structure: Structure, groups: Groups, posterior: Normal, rules: tuple[Rule, ...]) -> list[Effects]:
-    """Values [M, 3, q]: the mode at the posterior mean, then the mean and sd over the whole posterior."""
-    rule = cubature(structure.size)
-    modes = collect(structure, groups, posterior.mean[:, None], rules, lambda each: each.modes())
-    moments = collect(structure, groups, posterior.points(rule.nodes), rules, lambda each: each.moments())
+def summarise(
+    structure: Structure, groups: Groups, posterior: Normal, rules: tuple[Rule, ...], draws: Tensor | None = None
+) -> list[Effects]:
+    """Values [M, 3, q]: the mode at the posterior mean, then the mean and sd over the whole posterior.
+
+    That is the Gaussian, unless `draws` [C, d] are given.
+    """
+    rule, centre = cubature(structure.size), posterior.mean[:, None]
+    points, weights = posterior.points(rule.nodes), rule.weights
+    if draws is not None:
+        centre, points, weights = draws.mean(0)[None, None], draws[None], torch.ones_like(draws[:, 0]) / len(draws)
+    modes = collect(structure, groups, centre, rules, lambda each: each.modes())
+    moments = collect(structure, groups, points, rules, lambda each: each.moments())
     tables = []
     for mode, table in zip(modes, moments, strict=True):
-        mean, square = (table.values.movedim(1, -1) @ rule.weights).unbind(1)
+        mean, square = (table.values.movedim(1, -1) @ weights).unbind(1)
         tables.append(
             table._replace(values=torch.stack([mode.values[:, 0], mean, (square - mean**2).clamp_min(0).sqrt()], 1))
         )
     return tables
 
 
-def noise_from(generator: torch.Generator, device: torch.device) -> Noise:
-    """Drawn on the host, so that a seed gives the same on every device."""
-    return lambda shape: torch.randn(shape, generator=generator, dtype=torch.float64).to(device)
-
-
 def draw(
-    structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...], generator: torch.Generator
+    structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...], source: Source
 ) -> list[Effects]:
     """Values [M, C, q]: one draw at each of `points` [C, d]."""
-    noise = noise_from(generator, structure.device)
-    return collect(structure, groups, points[None], rules, lambda each: each.draws(noise))
+    first = 0  # a block takes all the points, perhaps in turns, before the next begins
+
+    def ask(integrator: Integrator) -> list[Tensor]:
+        nonlocal first
+        places = chain([0], repeat(1))  # the outer effects are drawn first
+        found = integrator.draws(lambda shape: source(next(places), shape, first).to(structure.device))
+        first = (first + found[0].shape[1]) % len(points)
+        return found
+
+    return collect(structure, groups, points[None], rules, ask)

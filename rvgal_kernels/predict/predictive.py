@@ -13,6 +13,7 @@ from rvgal_kernels.core.structure import Factor, Structure
 from rvgal_kernels.families import Family
 from rvgal_kernels.integrate.block import design, pick
 from rvgal_kernels.predict import effects, series
+from rvgal_kernels.predict.noise import Source, independent
 from rvgal_kernels.series.forecast import forecast
 from rvgal_kernels.tuning import FORECAST_DRAWS, LEAST_SCORE_SD, REPLICATES, SCORED_ROWS_AT_ONCE
 
@@ -29,7 +30,7 @@ def simulate(
     group: Tensor,
     draws: Tensor,
     rules: tuple[Rule, ...],
-    generator: torch.Generator,
+    source: Source,
 ) -> Predictive:
     """Draw the predictor of `rows` [R, columns], whose `group` [R] is among `known`; an empty group is a new one.
 
@@ -42,7 +43,7 @@ def simulate(
     if structure.series is not None:
         means, variances = forecast(structure, known, rows, group, few_draws(draws), rules, observed=False)
         which = torch.arange(len(draws)) % len(means)
-        noise = balanced_normals(len(draws), 1)
+        noise = source(0, (max(structure.unit.size, 1), 1, len(draws), 1), 0)[0, 0]
         return Predictive(
             (means[which] + variances[which].clamp_min(0).sqrt() * noise).nan_to_num(0, 1e150, -1e150), family
         )
@@ -51,22 +52,23 @@ def simulate(
     if structure.offset is not None:
         eta += rows[:, structure.offset]
 
-    def from_prior(factor: Factor, first: int, count: int) -> Tensor:
+    def from_prior(place: int, first: int, count: int) -> Tensor:
+        factor = structure.factors[place]
         lower = Covariance(factor, draws[:, first : first + len(factor.entries)].T).lower.permute(2, 0, 1)
-        noise = torch.randn(count, len(draws), 1, factor.size, generator=generator, dtype=draws.dtype)
+        noise = source(place, (factor.size, 1, len(draws), count), 0).permute(3, 2, 1, 0)
         return (lower * noise).sum(-1)
 
     def contribution(factor: Factor, values: Tensor) -> Tensor:
         return (values * pick(columns, factor.term_columns).permute(1, 2, 0)).sum(-1).T
 
     seen = known.is_filled.nonzero()[:, 0]
-    tables = effects.draw(structure, known.take(seen), state, rules, generator) if len(seen) else []
+    tables = effects.draw(structure, known.take(seen), state, rules, source) if len(seen) else []
     first = len(structure.fixed)
     for depth, factor in enumerate(structure.integrated):
         codes = rows[:, factor.code] if depth else torch.zeros(len(rows))
         names: dict[tuple[int, float], int] = {}
         member = [names.setdefault(name, len(names)) for name in zip(group.tolist(), codes.tolist(), strict=True)]
-        values = from_prior(factor, first, len(names))
+        values = from_prior(depth, first, len(names))
         if tables:
             table = tables[depth]
             pairs = zip(seen[table.group].tolist(), table.code.tolist(), strict=True)
@@ -77,9 +79,11 @@ def simulate(
         first += len(factor.entries)
 
     first = structure.size
-    for factor, levels in zip(structure.crossed, structure.levels, strict=True):
+    for depth, (factor, levels) in enumerate(
+        zip(structure.crossed, structure.levels, strict=True), len(structure.integrated)
+    ):
         distinct, which = rows[:, factor.code].unique(return_inverse=True)
-        unseen = from_prior(factor, first, len(distinct)) * ~torch.isin(distinct, levels)[:, None, None]
+        unseen = from_prior(depth, first, len(distinct)) * ~torch.isin(distinct, levels)[:, None, None]
         eta += contribution(factor, unseen[which])
         first += len(factor.entries)
 
@@ -105,7 +109,7 @@ def surprise(
     """For each of the `known` groups: its new rows' joint log predictive density, and how many sds worse that is
     than the density of rows simulated from the same predictive distribution."""
     if structure.series is None:
-        simulated = simulate(structure, known, rows, group, draws, rules, generator)
+        simulated = simulate(structure, known, rows, group, draws, rules, independent(generator))
         density = _log_densities(simulated, group, len(known), generator)
     else:
         by_row = series.log_densities(structure, known, rows, group, few_draws(draws), rules, generator)

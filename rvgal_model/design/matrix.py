@@ -22,6 +22,15 @@ class Factor:
     term_columns: tuple[int, ...]  # each term's matrix column, or ONE
     entries: tuple[tuple[int, int], ...]  # free (row, column) of the lower Cholesky factor, diagonal first
     code: int | None  # the matrix column with the level's code; None for the unit
+    centres: tuple[float, ...] = ()  # if any: of each term's column. The entries are of the effects there.
+
+    def label(self, term: int) -> str:
+        return f"{self.terms[term]}|{self.name}"
+
+    @property
+    def centrable(self) -> list[int]:
+        """The slopes that are correlated with the intercept. Moving their origin leaves the model the same."""
+        return [row for row, column in self.entries if row > column == 0 and self.term_columns[0] == ONE]
 
 
 @dataclass(frozen=True)

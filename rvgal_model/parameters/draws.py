@@ -61,6 +61,13 @@ class WeightedDraws:
         noise = generator.standard_normal(chosen.shape) @ covariance_root(covariance).T
         return np.asarray(mean + (1 - _JITTER**2) ** 0.5 * (chosen - mean) + _JITTER * noise)
 
+    def matched(self, count: int) -> Floats:
+        """[count, d] fixed, equally weighted points with the exact mean and covariance."""
+        (mean, covariance), points = self.moments(), self.sample(count, np.random.default_rng(0))
+        root = covariance_root(covariance)
+        standard = np.linalg.solve(root, (points - points.mean(0)).T)
+        return np.asarray(mean + (root @ np.linalg.solve(covariance_root(standard @ standard.T / count), standard)).T)
+
     def to_bytes(self) -> tuple[bytes, bytes]:
         return proposal_to_bytes(self.proposal), self.log_weights.astype("<f2").tobytes()
 

@@ -20,6 +20,8 @@ class ParameterSpec(NamedTuple):
     rows: tuple[tuple[int, ...], ...] = ()
     curve: Callable[[Floats], Floats] | None = None  # instead: a rising function of this parameter alone
     steps: tuple[int, ...] = ()  # instead: a first cut's position, then those of the log steps that lead here
+    # With centred slopes, the first row is the intercept's at the centres: take away so many times each slope's row.
+    shear: tuple[tuple[float, tuple[int, ...]], ...] = ()
 
 
 def list_parameters(design: Design, family: str) -> tuple[ParameterSpec, ...]:
@@ -71,6 +73,7 @@ def _factor_parameters(factor: Factor, start: int) -> list[ParameterSpec]:
         return tuple(start + factor.entries.index(entry) for entry in sorted(factor.entries) if entry[0] == row)
 
     parameters = []
+    shear = tuple((centre, positions(term)) for term, centre in enumerate(factor.centres) if centre)
     for row, column in factor.entries:
         if row == column:
             label = f"({factor.terms[row]}|{factor.name})"
@@ -79,4 +82,6 @@ def _factor_parameters(factor: Factor, start: int) -> list[ParameterSpec]:
             label = f"({factor.terms[column]},{factor.terms[row]}|{factor.name})"
             rows = (positions(column), positions(row))
             parameters.append(ParameterSpec("off_diagonal", f"off_diagonal{label}", f"cor{label}", rows))
+        if column == 0:
+            parameters[-1] = parameters[-1]._replace(shear=shear)
     return parameters

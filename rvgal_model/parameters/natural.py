@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from rvgal_model.columns import Floats
+from rvgal_model.parameters.names import ParameterSpec
 from rvgal_model.spec import ModelSpec
 
 _Z = NormalDist().inv_cdf(0.975)
 _DRAWS = 4096
 _BANDWIDTH = 0.35  # in normal scores
 _LOG_LIMIT = 150.0  # squares of exp(150) are still finite
-_PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)  # with two more sequences, enough for rows of 7 and 8
+_PRIMES = [each for each in range(2, 240) if each != 5 and all(each % factor for factor in range(2, each))]
 
-_Rows = tuple[tuple[int, ...], ...]
 _Summary = tuple[float, float, float, float]
 
 
@@ -39,7 +39,7 @@ def to_natural(spec: ModelSpec, draws: Floats) -> Floats:
             first, *gaps = by_parameter[list(parameter.steps)]
             natural[..., index] = first + np.exp(np.minimum(gaps, _LOG_LIMIT)).sum(0)
         elif parameter.rows:
-            natural[..., index] = _transform(parameter.rows, by_parameter[_positions(parameter.rows)])
+            natural[..., index] = _transform(parameter, by_parameter[_positions(parameter)])
     return natural
 
 
@@ -49,7 +49,7 @@ def describe(spec: ModelSpec, mean: Floats, covariance: Floats) -> list[dict[str
     sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     table = []
     for parameter, location, sd in zip(spec.parameters, mean.tolist(), sds.tolist(), strict=True):
-        positions = _positions(parameter.rows)
+        positions = _positions(parameter)
         if parameter.curve:
             values, ends = (parameter.curve(location + sd * at) for at in (_normal_scores(), np.array([-_Z, _Z])))
             summary = (float(values.mean()), float(values.std()), *ends.tolist())
@@ -60,27 +60,33 @@ def describe(spec: ModelSpec, mean: Floats, covariance: Floats) -> list[dict[str
         elif len(positions) == 1:
             summary = _log_normal(location, sd)
         else:
-            summary = _by_draws(parameter.rows, mean[positions], sds[positions], covariance[positions][:, positions])
+            summary = _by_draws(parameter, mean[positions], sds[positions], covariance[positions][:, positions])
         table.append({"name": parameter.natural} | dict(zip(("mean", "sd", "q2.5", "q97.5"), summary, strict=True)))
     return table
 
 
-def _positions(rows: _Rows) -> list[int]:
-    return [position for row in rows for position in row]
+def _positions(parameter: ParameterSpec) -> list[int]:
+    rows = (*parameter.rows, *(row for _, row in parameter.shear))
+    return list(dict.fromkeys(position for row in rows for position in row))
 
 
-def _transform(rows: _Rows, entries: Floats) -> Floats:
-    """[entries, ...] -> [...]: the length of one Cholesky row, or the cosine between two."""
-    parts = [entries[: len(rows[0])].copy()]
-    if len(rows) == 2:
-        parts.append(entries[len(rows[0]) :].copy())
-    for part in parts:
-        part[-1] = np.exp(np.minimum(np.maximum(part[-1], -_LOG_LIMIT), _LOG_LIMIT))
+def _transform(parameter: ParameterSpec, entries: Floats) -> Floats:
+    """[positions, ...] -> [...]: the length of one row of the covariance's root, or the cosine between two."""
+    places, width = _positions(parameter), max(map(len, (*parameter.rows, *(row for _, row in parameter.shear))))
+
+    def values(row: tuple[int, ...]) -> Floats:
+        part = np.zeros((width, *entries.shape[1:]))
+        part[: len(row)] = entries[[places.index(position) for position in row]]
+        part[len(row) - 1] = np.exp(np.minimum(np.maximum(part[len(row) - 1], -_LOG_LIMIT), _LOG_LIMIT))
+        return part
+
+    parts = [values(row) for row in parameter.rows]
+    for centre, row in parameter.shear:
+        parts[0] -= centre * values(row)
     lengths: list[Floats] = [np.sqrt(np.einsum("i...,i...->...", part, part)) for part in parts]
-    if len(rows) == 1:
+    if len(parts) == 1:
         return lengths[0]
-    upper, lower = parts
-    cosine: Floats = np.einsum("i...,i...->...", upper, lower[: len(upper)]) / (lengths[0] * lengths[1])
+    cosine: Floats = np.einsum("i...,i...->...", *parts) / (lengths[0] * lengths[1])
     return np.minimum(np.maximum(cosine, -1.0), 1.0)
 
 
@@ -105,19 +111,19 @@ def _cut(mean: Floats, covariance: Floats) -> _Summary:
     return average, sd, average - _Z * sd + min(lean, sd), average + _Z * sd + min(lean, sd)
 
 
-def _by_draws(rows: _Rows, mean: Floats, sds: Floats, covariance: Floats) -> _Summary:
+def _by_draws(parameter: ParameterSpec, mean: Floats, sds: Floats, covariance: Floats) -> _Summary:
     size = len(mean)
     safe = np.where(sds > 0, sds, 1.0)
     variances, axes = np.linalg.eigh(covariance / safe / safe[:, None])
     root = sds[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
     # Reflect the draws so that their first coordinate, which is evenly spaced, runs up the steepest slope.
-    probes = _transform(rows, mean[:, None] + np.concatenate([root, -root], axis=1))
+    probes = _transform(parameter, mean[:, None] + np.concatenate([root, -root], axis=1))
     mirror = probes[:size] - probes[size:]
     if steepness := math.hypot(*mirror):
         mirror /= steepness
         mirror[0] += math.copysign(1.0, mirror[0])
         root -= (root @ mirror)[:, None] * (mirror / abs(mirror[0]))
-    values = np.sort(_transform(rows, mean[:, None] + root @ _standard_draws(size)))
+    values = np.sort(_transform(parameter, mean[:, None] + root @ _standard_draws(size)))
     average = float(values.mean())
     deviations = values - average
     weights = _tail_weights()

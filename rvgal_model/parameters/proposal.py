@@ -79,17 +79,19 @@ class Proposal:
         z = features[:, 1 : 1 + size]
         centres, spreads, quantiles = (np.zeros_like(part) for part in (self.centres, self.spreads, self.quantiles))
         effective = 1 / (weights @ weights)
+        # The more slopes there are, the clearer each must be of its noise.
+        trusted = effective / max(1, math.log(size * (size + 3 * drivers) / 2) / 2.5)
         for place, own in enumerate(z.T):
             driving = np.arange(min(place, drivers))
             moving, widening = np.r_[: 1 + place, 1 + size + driving], np.r_[0, 1 + driving, 1 + size + driving]
             x, w, log_spread = features[:, moving], features[:, widening], np.zeros(len(z))
             for _ in range(3 if place else 1):  # Fisher scoring, of the centre and the spread in turn
-                centres[place, moving] = _regress(x, own, weights * np.exp(-2 * log_spread), effective)
+                centres[place, moving] = _regress(x, own, weights * np.exp(-2 * log_spread), trusted)
                 residual = own - x @ centres[place, moving]
                 squares = (residual * np.exp(-log_spread)) ** 2
                 level = weights @ squares
                 working = log_spread + (math.log(level) + np.minimum(squares / level, 12) - 1) / 2
-                slopes = _regress(w, working, weights, effective)
+                slopes = _regress(w, working, weights, trusted)
                 log_spread = (w @ slopes).clip(-_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)
             spreads[place, np.r_[0, 1 + driving, 1 + drivers + driving]] = slopes
             quantiles[place] = _steadied_quantiles(residual * np.exp(-log_spread), weights, effective / size)
@@ -120,7 +122,7 @@ def _regress(x: Floats, y: Floats, weights: Floats, effective: float) -> Floats:
     products, pull = weighted @ x, weighted @ y
     found = np.full(len(pull), 0.5)
     variance = max(float(weighted[0] @ y**2 - pull[0] ** 2), 1e-12) / effective
-    for _ in range(4):
+    for _ in range(8):
         penalty = variance / (found**2 + 1e-12)
         penalty[0] = 0
         found = np.linalg.solve(products + np.diag(penalty), pull)

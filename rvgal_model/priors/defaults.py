@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from rvgal_model.columns import Floats, Ints
-from rvgal_model.design.matrix import ONE, Factor
+from rvgal_model.design.matrix import ONE
 from rvgal_model.families import CONTINUOUS, FAMILIES
 from rvgal_model.priors.own import link_of, on_link_scale, own_priors
+from rvgal_model.priors.random_terms import factor_priors, far_slopes, within_groups
 from rvgal_model.spec import ModelSpec
 
 WIDTH = 2.5  # a fixed effect's prior sd, in units of the linear predictor for one sd of its column
+QUIET = 4.5  # noise this far below the effects' size is in the tail of their prior, and gets one of its own
 
 _Normal = dict[str, float]
 
@@ -34,9 +36,12 @@ def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[
         location = float(response.mean())
         spread = float(response.std()) if np.ptp(response) else abs(location) or 1.0
         effect = (_residual_sd(response - location * has_intercept, centred) or spread) / 2
+        rest, used = within_groups(np.column_stack([response, centred]), design.unit, matrix, groups)
+        noise = _residual_sd(rest[:, 0], rest[:, 1:], used) if spec.link == "identity" else 0.0
+        noise = noise if 1e-12 * effect < noise < effect / QUIET else effect
     else:
         location, spread = 0.0 if has_cuts else _typical_predictor(spec, matrix, offset), 1.0
-        effect = 0.5 if spec.link == "log" else 1.0
+        effect = noise = 0.5 if spec.link == "log" else 1.0
     # Without an intercept, the slopes must also reach the response's level.
     width = WIDTH * (spread if has_intercept else math.hypot(spread, location))
 
@@ -44,12 +49,17 @@ def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[
     spreads[varying] = _own_spreads(centred, cap_dummies=spec.link != "identity")
     singles = {"Intercept": _normal(location, width)} if ONE in design.fixed else {}
     singles |= {name: _normal(0.0, width / each) for name, each in zip(names, spreads.tolist(), strict=True)}
-    random = [normal for factor in design.factors for normal in _factor_priors(factor, matrix, effect)]
+    random_center = given.get("random_center", {} if _states_covariance(given) else _random_centres(spec, matrix))
+    random = [
+        _normal(*each)
+        for factor in design.factors
+        for each in factor_priors(factor, matrix, effect, noise, random_center)
+    ]
     random_names = [each.unconstrained for each in spec.parameters if each.kind in ("log_scale", "off_diagonal")]
     singles |= dict(zip(random_names, random, strict=False))  # a process's sd takes its kind's
 
     at_zero = float(offset.mean()), width * math.hypot(*(means / spreads))
-    own_kinds, own_singles = own_priors(spec, matrix, effect, at_zero)
+    own_kinds, own_singles = own_priors(spec, matrix, noise, at_zero)
     singles |= {name: _normal(*each) for name, each in own_singles.items()}
 
     kinds = {each.unconstrained: each.kind for each in spec.parameters}
@@ -71,7 +81,20 @@ def default_prior(spec: ModelSpec, matrix: Floats, groups: Ints, given: Mapping[
     if ONE in design.fixed and "fixed" not in given and "Intercept" not in taken:
         centres = zip(names, means.tolist(), spreads.tolist(), strict=True)
         prior["center"] = {name: centre for name, mean, each in centres if (centre := rounded(mean, each))}
+    if random_center:
+        prior["random_center"] = random_center
     return prior | dict(given) | {"parameters": singles | given.get("parameters", {})}
+
+
+def _states_covariance(given: Mapping[str, Any]) -> bool:
+    """A prior that was written for the effects at zero must stay one."""
+    names = (*given, *given.get("names", ()), *given.get("parameters", ()))
+    return any(name.startswith(("log_scale", "off_diagonal")) for name in names)
+
+
+def _random_centres(spec: ModelSpec, matrix: Floats) -> dict[str, float]:
+    slopes = (pair for factor in spec.design.factors for pair in far_slopes(factor, matrix).items())
+    return {label: rounded(column.mean, column.spread) for label, column in slopes}
 
 
 def rounded(value: float, spread: float, digits: int = 3) -> float:
@@ -110,10 +133,10 @@ def _root_mean_square(columns: Floats) -> Floats:
     return np.asarray(np.maximum(np.sqrt(np.mean(columns**2, axis=0)), 1e-40))
 
 
-def _residual_sd(response: Floats, predictors: Floats) -> float:
+def _residual_sd(response: Floats, predictors: Floats, used: int = 1) -> float:
     """What least squares leaves for the random effects and the noise; 0 if it leaves nothing to go by."""
     standard = predictors / _root_mean_square(predictors)
-    freedom = len(response) - predictors.shape[1] - 1
+    freedom = len(response) - predictors.shape[1] - used
     residuals = response - standard @ np.linalg.lstsq(standard, response, rcond=1e-10)[0]
     unexplained = float(residuals @ residuals)
     usable = freedom > 2 and np.ptp(response) and unexplained > 1e-20 * (response @ response)
@@ -139,26 +162,3 @@ def _own_spreads(columns: Floats, *, cap_dummies: bool) -> Floats:
             largest_residual = np.abs(standard @ inverse[index]).max() / inflation[index] * plain[index]
             spreads[index] = max(spreads[index], min(largest_residual, np.abs(column).max()))
     return spreads
-
-
-def _factor_priors(factor: Factor, matrix: Floats, effect: float) -> list[_Normal]:
-    """One prior for each Cholesky entry, such that each term moves the linear predictor by about `effect`."""
-    sizes, spreads, distances = [], [], []
-    for index in factor.term_columns:
-        column = np.ones(1) if index == ONE else matrix[:, index]
-        two_valued = ((column == column.min()) | (column == column.max())).all()
-        size = float(np.abs(column).max() if two_valued else _root_mean_square(column)) or 1.0
-        spread = float(np.ptp(column) if two_valued else column.std()) or size
-        sizes.append(size)
-        spreads.append(spread)
-        distances.append(float(column.mean()) / spread)
-    priors = []
-    for row, other in factor.entries:
-        if row != other:
-            priors.append(_normal(0.0, 2 * effect / spreads[row]))
-            continue
-        # A random intercept is the effect at zero, where slopes on columns far from zero may have fanned out.
-        slopes = [below for below, at in factor.entries if at == row != below and factor.term_columns[row] == ONE]
-        fan = math.log(math.hypot(1.0, *(distances[slope] for slope in slopes))) / 2
-        priors.append(_normal(math.log(effect / sizes[row]) + fan, math.hypot(1.0, fan)))
-    return priors

@@ -1,11 +1,12 @@
 """From the [prior] table to one Gaussian on the unconstrained parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rvgal_model.columns import Floats
+from rvgal_model.design.matrix import Design, Factor
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.parameters.names import ParameterSpec
 from rvgal_model.settings import Prior
@@ -56,6 +57,22 @@ def state_prior(prior: Prior, parameters: Sequence[ParameterSpec]) -> StatedPrio
                 f" ±{MAX_LOG_SCALE:g}. For a value near 1000, write mean = 6.9."
             )
     return StatedPrior(mean, covariance, _center(prior, parameters))
+
+
+def with_centres(design: Design, prior: Prior) -> Design:
+    known = [factor.label(term) for factor in design.factors for term in factor.centrable]
+    for label in prior.random_center.keys() - known:
+        hint = suggest(label, known) or (f" They are: {', '.join(known)}." if known else " Remove it.")
+        raise RvgalError(
+            f"prior.random_center names {label!r}, which is no slope correlated with a random intercept.{hint}"
+        )
+
+    def centred(factor: Factor) -> Factor:
+        centres = tuple(float(prior.random_center.get(factor.label(term), 0)) for term in range(len(factor.terms)))
+        return replace(factor, centres=centres if any(centres) else ())
+
+    inner, crossed = design.inner and centred(design.inner), tuple(map(centred, design.crossed))
+    return replace(design, unit=centred(design.unit), inner=inner, crossed=crossed)
 
 
 def _position(name: str, parameters: Sequence[ParameterSpec], setting: str) -> int:

@@ -8,7 +8,6 @@ import pytest
 
 from rvgal.serve.replica import RowFollower
 from rvgal_engine.results import answers
-from rvgal_engine.results.summary import marginal
 from rvgal_engine.rows import placing
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_schemas.records.checkpoints import SHARE
@@ -112,7 +111,7 @@ def test_through_appends_corrections_and_withdrawals(kind):
     assert pair.copy.revisits.completed == 0
     for by in pair.worker.posteriors.index:
         (mean, covariance), (found, found_covariance) = (
-            marginal(model.posteriors, model.posteriors.index[by]) for model in (pair.worker, pair.copy)
+            model.posteriors.marginal(model.posteriors.index[by]) for model in (pair.worker, pair.copy)
         )
         sds = np.sqrt(covariance.diagonal())
         assert np.abs((found - mean) / sds).max() < 0.01

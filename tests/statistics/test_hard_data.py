@@ -1,4 +1,4 @@
-"""Hard data get the right posterior, or a warning that names each parameter that is wrong.
+"""Hard data get the right posterior, and a finding that names whatever is odd about them.
 
 The references are in benchmarks/references/posteriors.json, by NUTS or by brute-force integration.
 """
@@ -10,21 +10,15 @@ import pandas as pd
 import pytest
 
 from benchmarks.references.expected import ONE_FACTOR, SEVERAL_FACTORS, gap, misses, stored_posterior
-from benchmarks.references.scenarios import FAMILIES, FITS, NO_REFERENCE, scenario
+from benchmarks.references.scenarios import FAMILIES, FITS, NO_REFERENCE, calendar_years, scenario
+from benchmarks.references.simulate import basic
 from rvgal import Model
 from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.
-SLOW = {"three-slopes-binary", "nested-slopes-counts"}
-FAILING = {"six-slopes": pytest.mark.xfail(strict=True, reason="sigma and a correlation are 0.2 sd out, unwarned")}
-REFERENCED = [
-    pytest.param(*pair, marks=FAILING.get(pair[0], ()))
-    for pair in FITS
-    if pair not in NO_REFERENCE and pair[0] not in SLOW
-]
-# Warnings that say that a figure may be inexact. The others are about the model or the prior.
-EXCUSES = {"few_groups", "not_gaussian", "variance_near_zero", "correlation_near_one", "integration"}
+SLOW = {"six-slopes", "three-slopes-binary", "nested-slopes-counts"}
+REFERENCED = [pair for pair in FITS if pair not in NO_REFERENCE and pair[0] not in SLOW]
 
 
 @cache
@@ -33,8 +27,8 @@ def fit(name, prior):
     return Model(found.spec(prior)).update(found.frame).summary()
 
 
-def warnings_of(summary):
-    found = [each for each in summary.to_dict()["diagnostics"] if each["warning"]]
+def findings_of(summary):
+    found = summary.to_dict()["diagnostics"]
     assert all(name in each["message"] for each in found for name in each["parameters"])
     return {(each["code"], name) for each in found for name in each["parameters"] or [""]}
 
@@ -52,20 +46,24 @@ def streamed(name, prior):
     count = group.max() + 1
     edges = [1, 3, 6, count // 4, count // 2, count - 3] if len(model.summary()) < 9 else [count // 2, count - 3]
     for _, rows in found.frame.groupby(np.searchsorted(sorted(edges), group, "right")):
-        summary = model.update(rows).summary()
-        assert np.isfinite([parameter[1:] for parameter in summary.parameters]).all()
-        assert summary.settled or "not_converged" in {code for code, _ in warnings_of(summary)}
-    return summary
+        posteriors = model.update(rows)._live.posteriors  # a summary of each step would refine each
+        assert np.isfinite(posteriors.marginal(0).covariance).all()
+        assert posteriors.settled[0] or posteriors.is_stuck(0)
+    return model.summary()
 
 
 @pytest.mark.parametrize(("name", "prior"), REFERENCED)
-def test_right_or_warned_in_one_batch_and_streamed(name, prior):
+def test_right_in_one_batch_and_streamed(name, prior):
     whole, in_parts = fit(name, prior), streamed(name, prior)
     assert gap(in_parts, whole) < 0.05
     for summary in (whole, in_parts):
         assert summary.settled
-        excused = {parameter for code, parameter in warnings_of(summary) if code in EXCUSES}
-        assert [miss for miss in wrong(summary, name, prior) if miss.name not in excused] == []
+        assert wrong(summary, name, prior) == []
+
+
+@pytest.mark.xfail(strict=True, reason="sigma and a correlation are 0.2 sd out")
+def test_six_slopes_are_right():
+    assert wrong(fit("six-slopes", "derived"), "six-slopes", "derived") == []
 
 
 @pytest.mark.parametrize(
@@ -76,6 +74,7 @@ def test_right_or_warned_in_one_batch_and_streamed(name, prior):
         *("exposure-in-seconds", "exposure-in-years", "counts-above-10000", "groups-of-1-and-5000", "huge-trials"),
         *("zeros-first", "zeros-first-counts", "tiny-groups-sd-4", "thirty-fixed", "uncorrelated-slopes"),
         *("gaussian-20-groups", "gaussian-40-groups", "poisson-20-groups", "poisson-40-groups", "slope-counts"),
+        *("five-groups", "five-groups-binary", "crossed-four-levels", "zero-variance", "correlation-near-1"),
     ],
 )
 def test_right_with_no_warning(name):
@@ -97,10 +96,8 @@ def test_right_with_no_warning(name):
             (name, prior, code, parameters)
             for prior in ("derived", "plain")
             for name, code, parameters in [
-                ("five-groups", "few_groups", ["Intercept", SD]),
-                ("five-groups-binary", "few_groups", ["Intercept", SD]),
                 ("complete-separation", "prior_conflict", ["x"]),
-                ("separating-dummy", "not_gaussian", ["z"]),
+                ("separating-dummy", "one_sided", ["z"]),
                 ("rare-dummy", "prior_dominates", ["z"]),
                 ("constant-column", "not_identified", ["Intercept", "z"]),
                 ("duplicated-column", "not_identified", ["x", "z"]),
@@ -109,30 +106,54 @@ def test_right_with_no_warning(name):
                 ("correlation-near-1", "correlation_near_one", ["cor(Intercept,x1|g)"]),
             ]
         ),
-        ("crossed-four-levels", "derived", "few_groups", ["sd(Intercept|item)"]),
-        ("near-poisson", "derived", "not_gaussian", ["shape"]),
+        ("near-poisson", "derived", "one_sided", ["shape"]),
     ],
 )
-def test_the_warning_names_the_cause(name, prior, code, parameters):
+def test_the_finding_names_the_cause(name, prior, code, parameters):
     for summary in (fit(name, prior), streamed(name, prior)):
-        assert {(code, parameter) for parameter in parameters} <= warnings_of(summary)
+        assert {(code, parameter) for parameter in parameters} <= findings_of(summary)
 
 
-def test_an_uncentred_random_slope_gets_the_advice_to_centre_it():
-    for summary in (fit("uncentred-slope", "derived"), streamed("uncentred-slope", "derived")):
-        assert any("Centre" in message and "cor(Intercept,year|g)" in message for message in summary.warnings)
+def test_an_uncentred_slope_in_an_old_model_file_is_warned_of():
+    found = scenario("uncentred-slope")
+    spec = found.spec()
+    old = spec.replace(
+        prior={key: value for key, value in spec.settings.given()["prior"].items() if key != "random_center"}
+    )
+    summary = Model(old).update(found.frame).summary()
+    assert old.fingerprint != spec.fingerprint
+    assert {("uncentred_slope", "sd(year|g)"), ("not_converged", "sd(year|g)")} & findings_of(summary)
 
 
-def test_the_advice_to_centre_works():
-    """In a balanced design, the variance of the groups' own slopes less their sampling variance estimates sd^2."""
-    frame = scenario("uncentred-slope").frame
-    summary = Model.from_formula("y ~ center(year) + (1 + center(year) | g)", "gaussian", frame).update(frame).summary()
-    years = np.arange(8) - 3.5
-    (slopes, _), squares, *_ = np.polyfit(years, frame.y.to_numpy().reshape(-1, 8).T, 1, full=True)
-    expected = np.sqrt(slopes.var(ddof=1) - squares.mean() / 6 / (years @ years))
-    found = summary["sd(center(year)|g)"]
+@pytest.mark.parametrize(("family", "more"), [("gaussian", ""), ("poisson", ""), ("gaussian", " + (1 | k)")])
+def test_a_slope_on_calendar_years_is_one_on_centred_years_reported_at_zero(family, more):
+    """With `more`, the slope's factor is crossed, so its effects are in the state."""
+    frame = calendar_years(np.random.RandomState(1), family, "1 + year").frame.assign(k=np.arange(480) % 97)
+    frame = frame.assign(since=frame.year - 2015.5)[: 160 if more else None]
+    raw, centred = (
+        Model.from_formula(f"y ~ {x} + (1 + {x} | g){more}", family, frame).update(frame) for x in ("year", "since")
+    )
+    assert raw.summary().settled
+    assert raw.summary().warnings == []
+    assert raw.summary()["sd(year|g)"][1:] == pytest.approx(centred.summary()["sd(since|g)"][1:], rel=0.03)
+    draws = centred.summary().sample(seed=0)
+    level, slope, correlation = (draws[name] for name in (SD, "sd(since|g)", "cor(Intercept,since|g)"))
+    at_zero = np.sqrt(level**2 - 2 * 2015.5 * correlation * level * slope + (2015.5 * slope) ** 2)
+    assert raw.summary()[SD].mean == pytest.approx(at_zero.mean(), rel=0.01)
+    for rows in (frame[:8], frame[:8].assign(g=-1)):
+        ours, theirs = (pd.DataFrame(model.predict(rows))[["mean", "lower", "upper"]] for model in (raw, centred))
+        np.testing.assert_allclose(ours, theirs, rtol=0.03, atol=0.05 if family == "gaussian" else 1)
+    ours, theirs = ([each["mean"] for each in model.effects(3) if each["factor"] == "g"] for model in (raw, centred))
+    assert [ours[0] + 2015.5 * ours[1], ours[1]] == pytest.approx(theirs, abs=0.02)
+
+
+@pytest.mark.parametrize(("noise", "terms"), [(1e-3, "1 | g"), (1e-5, "x || g")])
+def test_noise_far_below_the_effects_is_found_with_no_warning(noise, terms):
+    frame = basic(np.random.RandomState(2), "gaussian", [20] * 40, extra=noise).frame
+    summary = Model.from_formula(f"y ~ x + ({terms})", "gaussian", frame).update(frame).summary()
     assert summary.settled
-    assert abs(found.mean - expected) < 0.5 * found.sd
+    assert summary.warnings == []
+    assert summary["sigma"].lower < noise < summary["sigma"].upper
 
 
 def test_ids_that_look_like_numbers_stay_apart(tmp_path):
