@@ -53,7 +53,7 @@ MOST_HALVINGS = 60
 # Quadrature over a group's effects
 
 # Stored terms name the rules that made them. Raise this with any change to the nodes or the cubature points.
-RULES_VERSION = 1
+RULES_VERSION = 2
 # Odd and even counts err on opposite sides, so neighbours seldom agree by accident. Fewer than five
 # nodes leave an error in Louis' identity that does not shrink as a group grows.
 NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)

@@ -120,6 +120,13 @@ def groups_named(model: LiveModel, names: list[str], member: Ints, rows: Floats)
 
 def predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
     """For each row: its expected response with an interval, and an interval for the response itself."""
+    keys = list(zip(names, map(bytes, np.ascontiguousarray(rows)), strict=True))
+    distinct = {key: place for place, key in enumerate(keys)}
+    found = _predict(model, index, [name for name, _ in distinct], rows[list(distinct.values())], level)
+    return list(map(dict(zip(distinct, found, strict=True)).__getitem__, keys))
+
+
+def _predict(model: LiveModel, index: int, names: list[str], rows: Floats, level: float) -> list[dict[str, Any]]:
     view, tails = View.of(model, index), [(1 - level) / 2, (1 + level) / 2]
     source, found = noise.common(view.structure, draws := view.draws(PREDICTION_DRAWS)), []
     for first in range(0, len(names), PREDICTED_ROWS_AT_ONCE):

@@ -12,7 +12,7 @@ from rvgal_engine.snapshot.quadratics import quadratic_record, read_quadratic
 from rvgal_engine.snapshot.refinement import export_refinement, fold_refinement
 from rvgal_engine.state import State
 from rvgal_kernels.core.gaussians import Quadratic, root_of
-from rvgal_kernels.fit.anchor import Anchor
+from rvgal_kernels.fit.anchor import Anchor, cubature_root
 from rvgal_kernels.tuning import RULES_VERSION, WITNESSES
 from rvgal_model.errors import RvgalError
 from rvgal_model.labels import level_code
@@ -154,12 +154,14 @@ def _read_terms(posteriors: Posteriors, record: Share, posterior: int) -> tuple[
         positions = structure.positions_of(tuple(one(list(codes))[0] for codes in _levels(record)))
         return terms.embed(positions, structure.size), frozen.embed(positions, structure.size), fallback, True
     # Terms made under other rules could not be taken out again exactly, so they are only a place to start.
-    same_rules = stored["rules_version"] == RULES_VERSION
     precision = one(stored["precision"]).view(1, size, size)
+    root, same_rules = root_of(precision)[0], stored["rules_version"] == RULES_VERSION
+    if stored["rules_version"] == 1:  # it differs only in how it drew in a Gaussian response's points
+        same_rules = not structure.family.is_gaussian or torch.equal(cubature_root(structure, root), root)
     anchor = Anchor(
         mean=one(stored["mean"]),
         precision=precision,
-        root=root_of(precision)[0],
+        root=root,
         rules=torch.tensor([stored["rules"]]) * same_rules,
         spread=torch.tensor([stored["spread"]]),
         nonlinearity=one(stored["nonlinearity"]),

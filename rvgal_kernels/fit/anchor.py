@@ -55,11 +55,21 @@ class Anchor(Batched):
         return Anchor(*normal.fields(), *self.fields()[3:])
 
 
-def cubature_offsets(structure: Structure, root: Tensor) -> tuple[Tensor, Tensor]:
-    """The cubature points less the mean, [B, C, d], and [B] the factor by which they were drawn in."""
+def cubature_root(structure: Structure, root: Tensor) -> Tensor:
+    """[B, d, d]: the root of the covariance that the cubature points have, once drawn in."""
     offsets = (root @ cubature(structure.size).nodes).mT
-    shrink = (WIDEST_LOG_OFFSET / (offsets * structure.is_log).abs().amax((1, 2))).clamp_max(1)
-    return offsets * shrink[:, None, None], shrink
+    shrink = (WIDEST_LOG_OFFSET / (offsets * structure.is_log).abs().amax((1, 2))).clamp_max(1)[:, None, None]
+    if not structure.family.is_gaussian or (shrink == 1).all():
+        return root * shrink
+    # Only along the scales. Residuals would shrink with the coefficients' spread, and sigma would follow them to zero.
+    axes = torch.linalg.qr(root[:, structure.is_log].mT).Q
+    drawn_in: Tensor = root - (1 - shrink) * (root @ axes @ axes.mT)
+    return drawn_in
+
+
+def cubature_offsets(structure: Structure, root: Tensor) -> Tensor:
+    """[B, C, d]: the cubature points less the mean."""
+    return (cubature_root(structure, root) @ cubature(structure.size).nodes).mT
 
 
 class Terms(NamedTuple):
@@ -87,7 +97,7 @@ def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: 
             continue
         points, weights = centre[:, None], centre.new_ones(1)
         if spread:
-            points, weights = points + cubature_offsets(structure, anchor.root)[0][parent], rule.weights
+            points, weights = points + cubature_offsets(structure, anchor.root)[parent], rule.weights
         sums = yield from sum_groups(structure, members, points, weights, rules_at(structure, rules))
         value, gradient, hessian = (part.cpu() for part in sums)
         terms.value.add_(value @ weights)
@@ -102,7 +112,7 @@ def central_values(structure: Structure, anchor: Anchor, parent: Tensor, terms: 
     """[S]: the height at its centre of the parabola that has each term's expected value."""
     if not anchor.spread.any():
         return terms.value
-    root = anchor.root * (cubature_offsets(structure, anchor.root)[1] * anchor.spread)[:, None, None]
+    root = cubature_root(structure, anchor.root) * anchor.spread[:, None, None]
     return terms.value + 0.5 * (terms.quadratic.precision * (root @ root.mT)[parent]).sum((-1, -2))
 
 

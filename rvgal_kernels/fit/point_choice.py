@@ -55,7 +55,7 @@ def measure_nonlinearity(problem: Problem, anchor: Anchor, terms: Terms) -> Anch
     if not anchor.spread.any():
         return anchor
     rule, mean = cubature(problem.structure.size), problem.pooled(terms, anchor)
-    offsets = cubature_offsets(problem.structure, anchor.root)[0]
+    offsets = cubature_offsets(problem.structure, anchor.root)
     surplus = problem.pool(terms.point_gradients) - mean.gradient[:, None] + offsets @ mean.precision
     standardised = surplus @ anchor.root / problem.fraction[:, None, None]  # as if all the groups were at hand
     nonlinearity = (

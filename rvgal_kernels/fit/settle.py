@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
-from rvgal_kernels.fit.anchor import Anchor, Terms, central_values, cubature_offsets, expected_error
+from rvgal_kernels.fit.anchor import Anchor, Terms, central_values, cubature_root, expected_error
 from rvgal_kernels.fit.damping import Damper
 from rvgal_kernels.fit.held import curves_down
 from rvgal_kernels.fit.mode_search import find_mode
@@ -119,9 +119,9 @@ def _objective(problem: Problem, base: Quadratic, anchor: Anchor, terms: Terms) 
     """[B]: the evidence lower bound, up to a constant; not finite if any of the terms is not."""
     likelihood = problem.pooled(terms, anchor)
     # What the points left out of the spread, by being drawn in, is made up from the curvature.
-    left_out = 1 - cubature_offsets(problem.structure, anchor.root)[1] ** 2
-    precision = base.precision + left_out[:, None, None] * likelihood.precision
-    spread = 0.5 * ((precision @ anchor.root) * anchor.root).sum((-1, -2))
+    covariance, drawn_in = anchor.normal.covariance, cubature_root(problem.structure, anchor.root)
+    left_out = covariance - drawn_in @ drawn_in.mT
+    spread = 0.5 * (base.precision * covariance + likelihood.precision * left_out).sum((-1, -2))
     entropy = anchor.root.diagonal(0, -2, -1).log().sum(-1)
     bound = problem.pool(terms.value) + base.value(anchor.mean) - spread + entropy
     return torch.where(likelihood.is_finite(), bound, torch.nan)

@@ -156,6 +156,14 @@ def test_noise_far_below_the_effects_is_found_with_no_warning(noise, terms):
     assert summary["sigma"].lower < noise < summary["sigma"].upper
 
 
+def test_thirty_fixed_effects_on_one_group_of_ten_rows_leave_sigma_to_the_prior():
+    """The rows can be fitted exactly, so the mode is at a sigma of nearly zero, where there is no mass."""
+    found = scenario("thirty-fixed")
+    summary = Model(found.spec().replace(refine=False)).update(found.frame[:10]).summary()
+    assert summary.settled
+    assert 0.3 < summary["sigma"].mean < 3
+
+
 def test_ids_that_look_like_numbers_stay_apart(tmp_path):
     """Four spellings of 7 must give what four letters give."""
     found = scenario("gaussian-20-groups")
