@@ -6,7 +6,6 @@ import numpy as np
 
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.answers import held_groups, predict
-from rvgal_engine.results.summary import marginal
 
 GROUPS, READINGS, STEPS_AHEAD = 4, 150, 20
 
@@ -28,7 +27,7 @@ def recent_series(
     away = {each["group"]: abs(each["mean"]) for each in effects if each["term"] == process.kind}
     found = []
     kinds = [parameter.kind for parameter in model.spec.parameters]
-    timescale = np.exp(min(marginal(model.posteriors, index)[0][kinds.index("log_timescale")], 100))
+    timescale = np.exp(min(model.posteriors.marginal(index)[0][kinds.index("log_timescale")], 100))
     for label in sorted(held, key=lambda each: -away[each])[:GROUPS]:
         group = np.array([held[label]])
         rows = model.store.read(group, (model.store.count[group] - READINGS).clip(0)).rows
