@@ -166,7 +166,7 @@ class Weights:
         return np.asarray(weights / weights.sum())
 
     def stored(self) -> np.ndarray:
-        return self.logs.clip(-60).astype(np.float16)
+        return np.asarray(self.logs.clip(-60), np.float16)
 
     def pareto_shape(self) -> float:
         """Of the generalised Pareto distribution that fits the largest, by Zhang and Stephens's (2009) method."""

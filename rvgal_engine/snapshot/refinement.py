@@ -26,7 +26,7 @@ def export_refinement(posteriors: Posteriors, share: int) -> Fields:
             count=request.count,
             final=request.final,
             proposal=proposal_to_bytes(request.proposal),
-            likelihood=request.likelihood and quadratic_record(request.likelihood),
+            likelihood=quadratic_record(request.likelihood) if request.likelihood else None,
         )
     if reply := posteriors.shares.replies.get(share):
         found["reply"] = ReplyRecord(

@@ -116,8 +116,7 @@ def _read_counts(spec: ModelSpec, record: Share, own: np.void) -> None:
     own["checksum"], own["unchecked"] = (checksum or 0) % 2**64, checksum is None
     own["clock"] = -np.inf if record["clock"] is None else record["clock"]
     own["latest"] = (record["latest"] + [-np.inf] * WITNESSES)[:WITNESSES]
-    for name in VALUES:
-        own[name] = 0 if own["outdated"] else record[name]
+    own["value"], own["frozen_value"] = (0, 0) if own["outdated"] else (record["value"], record["frozen_value"])
     if not own["outdated"]:
         own["frozen_mean"], own["frozen_variance"] = record["frozen_mean"] or 0, record["frozen_variance"] or 0
 

@@ -78,7 +78,7 @@ class Proposal:
         features, size, drivers = self.features(len(weights))[0].T, len(self.mean), self.drivers
         z = features[:, 1 : 1 + size]
         centres, spreads, quantiles = (np.zeros_like(part) for part in (self.centres, self.spreads, self.quantiles))
-        effective = 1 / (weights @ weights)
+        effective = 1 / float(weights @ weights)
         # The more slopes there are, the clearer each must be of its noise.
         trusted = effective / max(1, math.log(size * (size + 3 * drivers) / 2) / 2.5)
         for place, own in enumerate(z.T):
