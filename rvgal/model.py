@@ -124,6 +124,7 @@ class Model:
         """Open a file that `save` wrote."""
         live, histories, reading = saving.load(path, require_device(device))
         model = cls(live.spec, device=device)
+        live.settle()  # if its terms were made under earlier rules
         model._live, model._histories, model._notes = live, histories, Notes.from_dict(reading)
         return model
 

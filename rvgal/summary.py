@@ -220,7 +220,10 @@ class Summary(Mapping[str, Parameter]):
             "digest": record["digest"],
             "settled": self.settled,
             "refinement": refinement
-            and {"effective_draws": round(refinement["effective_draws"]), "pareto_shape": refinement["pareto_shape"]},
+            and {
+                "effective_draws": round(refinement["effective_draws"]),
+                "pareto_shape": round(refinement["pareto_shape"], 2),
+            },
             "log_marginal_likelihood": self.log_marginal_likelihood,
             "parameters": [dict(zip(("name", "mean", "sd", "q2.5", "q97.5"), p, strict=True)) for p in self.parameters],
             **({"questions": [each.to_dict() for each in self.questions.values()]} if self._asked else {}),

@@ -75,16 +75,19 @@ def departures(posteriors: Posteriors, index: int) -> Floats:
 class Refinements:
     def __init__(self, posteriors: Posteriors, rows: Rows) -> None:
         self._posteriors, self._rows, self._is_scale = posteriors, rows, scales_of(posteriors.spec)
-        self._enabled = posteriors.spec.settings.refine and posteriors.spec.traits.keeps_rows
         self.last_worked = 0.0
         self._running: Steps[None] | None = None
         self._waiting: dict[int, float] = {}  # posteriors with work to come, and when to look again unprompted
         self._row_costs: dict[int, float] = {}  # in the last round of a refinement in hand
         self._seen: dict[int, tuple[int, float]] = {}  # their digests, and since when
 
+    def is_possible(self, index: int) -> bool:
+        """A frozen group has only its term, which says nothing true of the tails."""
+        return self._posteriors.spec.settings.refine and not self._posteriors.total(index, "frozen_groups")
+
     def is_wanted(self, index: int) -> bool:
         posteriors = self._posteriors
-        if not self._enabled or leader(posteriors, index) is None or posteriors.is_stuck(index):
+        if not self.is_possible(index) or leader(posteriors, index) is None or posteriors.is_stuck(index):
             return False
         return bool(departures(posteriors, index).max() >= (REFINING_HYSTERESIS if index in posteriors.refined else 1))
 
@@ -93,7 +96,7 @@ class Refinements:
         posteriors, refined = self._posteriors, self._posteriors.refined.get(index)
         if refined is None or refined.digest == posteriors.total(index, "digest"):
             return 0 if refined else np.inf
-        groups = posteriors.total(index, "groups", "frozen_groups")
+        groups = posteriors.total(index, "groups")
         return max(refined.carry_used(posteriors.marginal(index), groups, self._is_scale), 1e-9)
 
     def draws(self, index: int) -> WeightedDraws | None:
@@ -142,10 +145,10 @@ class Refinements:
     def _next_task(self, index: int, patient: bool) -> Task | None:
         posteriors, shares = self._posteriors, self._posteriors.shares
         self._waiting.pop(index, None)
-        if not self._enabled or (first := leader(posteriors, index)) is None:
+        if not self.is_possible(index) or (first := leader(posteriors, index)) is None:
             return None
         members = np.array(posteriors.shares_of[index])
-        members = members[shares["rows"][members] + shares["frozen_groups"][members] > 0]
+        members = members[shares["rows"][members] > 0]
         request, status = shares.requests.get(first), posteriors.status[index]
         for share in posteriors.shares_of[index]:
             if share != first:
@@ -195,7 +198,7 @@ class Refinements:
         self._row_costs.pop(index, None)
         serial = posteriors.refined[index].serial + 1 if index in posteriors.refined else 0
         if self._most_draws(index) < max(count := pilot_count(len(gaussian.mean)), 2 * PILOT_DRAWS):
-            groups = posteriors.total(index, "groups", "frozen_groups")
+            groups = posteriors.total(index, "groups")
             posteriors.refined[index] = Refined(serial, posteriors.total(index, "digest"), groups, gaussian, None)
         else:
             centre, terms = posteriors.estimates.state.mean[index, None], None
@@ -213,9 +216,9 @@ class Refinements:
         groups, ladder = self._rows.snapshot(np.array([index]))[1], self._rules(index)
         groups = groups.take(torch.isin(groups.owner, tensor(own := np.sort(own))))
         groups = replace(groups, owner=torch.searchsorted(tensor(own), groups.owner))
-        counts, frozen, centre = shares.table[own], posteriors.frozen_terms(own), posteriors.anchors.mean[index, None]
+        counts, centre = shares.table[own], posteriors.anchors.mean[index, None]
         terms = [posteriors.likelihood(share, centre) for share in own[:, None]]
-        # 2. Evaluate the kept groups exactly. Frozen ones have only their term.
+        # 2. Evaluate the groups.
         states = (yield from states_at(structure, request.likelihood, request.proposal.draws(request.count)[0]))[0]
         features = torch.from_numpy(request.proposal.features(request.count)[0].T)
         rules, errors = yield from without_autograd(
@@ -223,15 +226,11 @@ class Refinements:
         )
         self._row_costs[index] = row_cost(structure, rules)
         values = (yield from without_autograd(log_likelihoods(structure, groups, states, rules, len(own)))) + errors
-        for place, (share, count) in enumerate(zip(own.tolist(), counts, strict=True)):
-            found = values[place].numpy()
-            if count["frozen_groups"]:
-                step, term = states - frozen.centre[place], frozen.take(torch.tensor([place]))
-                found = found + (step * (term.gradient - step @ term.precision[0] / 2)).sum(1).numpy()
-                found += np.nan_to_num(count["frozen_value"])
+        for share, count, term, found in zip(own.tolist(), counts, terms, values.numpy(), strict=True):
             if shares["local"][share] and structure is posteriors.structure:
-                total = int(count["groups"] + count["frozen_groups"])
-                shares.replies[share] = Reply(request.checksum, int(count["digest"]), total, *terms[place], found)
+                shares.replies[share] = Reply(
+                    request.checksum, int(count["digest"]), int(count["groups"]), *term, found
+                )
         posteriors.mark(own)
 
     def _conclude(self, index: int, first: int, members: Ints) -> Steps[None]:

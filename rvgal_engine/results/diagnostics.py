@@ -37,6 +37,7 @@ class Evidence:
     parameters: list[Marginal]
     level_counts: dict[str, int]  # by factor name; an upper bound for an inner factor
     departures: Floats  # from a Gaussian, by parameter; 1 calls for refining
+    refinable: bool
     refined: Refined | None
     node_error: float
     effective_samples: float
@@ -205,9 +206,9 @@ def _shape(evidence: Evidence) -> Iterator[Diagnostic]:
             f"Refined by importance sampling, with {round(refined.effective_draws, -2):,.0f} effective draws.",
         )
         return
-    if spec.settings.refine and spec.traits.keeps_rows and not refined:
+    if evidence.refinable and not refined:
         return  # there is no need, or the first refinement is yet to come
-    cause = "Refining is turned off."
+    cause = "Refining needs every group's rows, and some are not kept." if spec.settings.refine else "Refining is off."
     if refined:
         cause = "Refining left too much weight on a few draws. Check against MCMC."
         cause = cause if refined.effective_draws else "Refining so large a model would take too long."

@@ -50,6 +50,7 @@ def summarise(model: LiveModel, index: int) -> Posterior:
         parameters,
         level_counts={factor.name: count for factor, count in zip(spec.design.factors, counts, strict=True)},
         departures=departures(posteriors, index),
+        refinable=refinements.is_possible(index),
         refined=posteriors.refined.get(index) if wanted else None,
         node_error=float(posteriors.anchors_of(index).node_error.numpy().max(initial=0)),
         effective_samples=own["effective_samples"].sum() / max(frozen, 1),
@@ -104,7 +105,7 @@ def log_marginal_likelihood(model: LiveModel, index: int) -> float | None:
     found = gaussian_evidence(model.spec, posteriors.structure, posteriors.marginal(index), *terms)
     if index in posteriors.refined and model.refinements.is_wanted(index):
         found += posteriors.refined[index].evidence_correction
-    return found if np.isfinite(found) else None
+    return round(found, 3) if np.isfinite(found) else None
 
 
 def _refinement(refined: Refined, draws: WeightedDraws) -> Refinement:
@@ -140,6 +141,7 @@ def amend_history(points: list[Point], model: LiveModel, index: int) -> bool:
         return False
     if (point := _point(model, index))["mean"] == points[-1]["mean"]:
         return False
+    point["updated_at"] = points[-1]["updated_at"]
     points[-1] = point
     return True
 

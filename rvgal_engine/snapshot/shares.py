@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from rvgal_engine.posterior.posteriors import Posteriors, tensor
-from rvgal_engine.posterior.shares import COUNTS, MEASURES, VALUES
+from rvgal_engine.posterior.shares import COUNTS, MEASURES
 from rvgal_engine.snapshot.quadratics import quadratic_record, read_quadratic
 from rvgal_engine.snapshot.refinement import export_refinement, fold_refinement
 from rvgal_engine.state import State

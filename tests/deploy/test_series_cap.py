@@ -2,7 +2,7 @@ from rvgal_consumer.ops.metrics import STATISTICS, TOTALS, PosteriorSeries
 
 PARAMETER = {"name": "Intercept", "mean": 0.0, "sd": 1.0, "lower": -2.0, "upper": 2.0}
 POSTERIOR = {"groups": 1, "observations": 2, "frozen_groups": 0, "settled": True, "diagnostics": []}
-POSTERIOR["details"] = dict.fromkeys(TOTALS, 0)
+POSTERIOR["details"] = dict.fromkeys(TOTALS, 0) | {"refinement": None}
 SERIES = len(STATISTICS) + len(TOTALS)
 
 

@@ -57,7 +57,7 @@ def test_a_worker_restores_from_stored_topics_and_knows_their_records_again(kafk
             if not isinstance(parse_key(key), PosteriorKey | DetailsKey):  # the worker must work these out
                 producer.produce(getattr(kafka.topics, topic), value, key, partition)
     assert producer.flush(60) == 0
-    run_until_idle(kafka, *map(parse_model, sample["models"]))
+    run_until_idle(kafka, *(parse_model(text).replace(refine=version > 1) for text in sample["models"]))  # 1 had none
     assert len(outstanding(kafka, reason="unreadable")) == 1  # only the second sending was read
     for wanted in sample["posteriors"]:
         found = published(kafka, wanted["model"], wanted.get("by", ""))
