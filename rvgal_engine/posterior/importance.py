@@ -23,6 +23,7 @@ from rvgal_kernels.tuning import (
     LARGEST_CARRIED_GROWTH,
     LARGEST_PARETO_SHAPE,
     LONGEST_CARRY,
+    MOST_DRAWS,
     MOST_ROUNDS,
     PILOT_DRAWS,
     PILOT_DRAWS_EACH,
@@ -185,21 +186,27 @@ def _effective(log_weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def pilot_count(size: int) -> int:
-    return _round_up(max(PILOT_DRAWS, PILOT_DRAWS_EACH * size))
+def _thrift(most: int) -> int:
+    """A model that cannot afford the most draws makes do with half as many throughout."""
+    return 1 if most >= MOST_DRAWS else 2
+
+
+def pilot_count(size: int, most: int) -> int:
+    return _round_up(max(PILOT_DRAWS, PILOT_DRAWS_EACH * size)) // _thrift(most)
 
 
 def next_request(request: Request, weights: Weights, most: int) -> Request | None:
     """The next round, of at most `most` draws, unless this one's will do."""
     size, efficiency = len(request.proposal.mean), weights.effective / request.count
-    enough = weights.effective >= WANTED_DRAWS * min(0.6, 0.3 * most / WANTED_DRAWS)
-    tame = weights.effective * HARMLESS_WEIGHT > 1 and np.exp(weights.logs).sum() * HARMLESS_WEIGHT > 1
+    wanted = WANTED_DRAWS / _thrift(most)
+    enough = weights.effective >= max(0.6 * wanted, RELIABLE_DRAWS)
+    tame = weights.pareto_shape() <= LARGEST_PARETO_SHAPE or np.exp(weights.logs).sum() * HARMLESS_WEIGHT > 1
     if most < PILOT_DRAWS or (request.final and ((enough and tame) or request.round + 1 >= MOST_ROUNDS)):
         return None
     proposal = request.proposal.fitted_to(weights.tempered(min(40 + 4 * size, request.count / 4)))
     final = request.final or request.round + 3 >= MOST_ROUNDS or efficiency >= GOOD_EFFICIENCY
     # A refitted proposal does at least a little better than the last.
-    count = _round_up(WANTED_DRAWS / min(efficiency + 0.2, 0.8)) if final else pilot_count(size)
+    count = _round_up(wanted / min(efficiency + 0.2, 0.8)) if final else pilot_count(size, most)
     return replace(request, round=request.round + 1, count=min(count, most), final=final, proposal=proposal)
 
 

@@ -197,7 +197,8 @@ class Refinements:
         posteriors.shares.leaders.add(first)
         self._row_costs.pop(index, None)
         serial = posteriors.refined[index].serial + 1 if index in posteriors.refined else 0
-        if self._most_draws(index) < max(count := pilot_count(len(gaussian.mean)), 2 * PILOT_DRAWS):
+        most = self._most_draws(index)
+        if most < 2 * max(count := pilot_count(len(gaussian.mean), most), PILOT_DRAWS):
             groups = posteriors.total(index, "groups")
             posteriors.refined[index] = Refined(serial, posteriors.total(index, "digest"), groups, gaussian, None)
         else:

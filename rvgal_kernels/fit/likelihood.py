@@ -39,7 +39,8 @@ def _grids(structure: Structure, count: int) -> tuple[Rule, ...]:
 def row_cost(structure: Structure, rules: tuple[Rule, ...]) -> int:
     """The elements that a row's value takes at one point: its nodes, and the search for its group's mode."""
     if structure.series is not None:
-        return SERIES_ROW_COST * node_count(rules) * (1 + structure.unit.size)
+        sweeps = 1 if structure.family.is_gaussian else 2 * node_count(rules)
+        return SERIES_ROW_COST * sweeps * (1 + structure.unit.size)
     steps = 1 if structure.family.is_gaussian else 4
     return node_count(rules) + steps * sum(factor.size**2 for factor in structure.integrated) // 2
 

@@ -26,7 +26,6 @@ def fitted(formula=FORMULA):
     return rvgal.Model.from_formula(formula, "gaussian", FRAME).update(FRAME)
 
 
-@pytest.mark.xfail(strict=True, reason="the timescale has a long tail, and its sd is 20.3% short without refinement")
 def test_a_binary_series_matches_nuts():
     frame, spec = binary_series()
     summary = rvgal.Model(spec).update(frame).summary()
