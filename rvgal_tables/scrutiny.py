@@ -36,7 +36,7 @@ class Numbers:
     def see(self, values: Floats, places: Ints, kept: NDArray[np.bool_]) -> None:
         foot = np.array([np.nan_to_num(values[-FOOT_ROWS:]), places[-FOOT_ROWS:], kept[-FOOT_ROWS:]])
         self._foot = np.concatenate([self._foot, foot], axis=1)[:, -FOOT_ROWS:]
-        self._total += float(np.nansum(values))
+        self._total += float(values.sum() if kept.all() else np.nansum(values))
         self._are_digits |= not self._count and bool(digit_layouts(values, 3))
         self._count += len(values)
         if len(self._values) == 2 * EXTREMES:
@@ -151,7 +151,8 @@ class Ids:
                 table.notes.warn("summary_group", self.name, message)
 
     def finish(self, notes: Notes) -> None:
-        if alike := self._alike():
+        joined = "\n".join(self._seen)  # most sets of ids can be cleared with one look at this
+        if alike := self._alike(joined):
             first, second = map(quoted, alike[0])
             others = f" (one of {len(alike):,} such pairs)" if len(alike) > 1 else ""
             notes.warn(
@@ -160,7 +161,8 @@ class Ids:
                 f"In column {self.name!r}, {first} and {second} count as different groups{others}. Ids are compared as "
                 "text: if they mean the same, spell them alike.",
             )
-        if summary := next(filter(SUMMARY.fullmatch, (name for name in self._seen if not name[-1:].isdigit())), None):
+        some_end_in_words = re.search(r"\n(?<!\d\n)", f"{joined}\n")
+        if some_end_in_words and (summary := next(filter(SUMMARY.fullmatch, self._seen), None)):
             notes.warn(
                 "summary_group",
                 self.name,
@@ -168,8 +170,7 @@ class Ids:
                 "summaries, delete them.",
             )
 
-    def _alike(self) -> list[tuple[str, str]]:
-        joined = "\n".join(self._seen)
+    def _alike(self, joined: str) -> list[tuple[str, str]]:
         if len(set(map(len, self._seen))) < 2 and joined in (joined.upper(), joined.lower()):
             return []
         names = [name for name in self._seen if "\n" not in name]

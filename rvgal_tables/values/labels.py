@@ -31,7 +31,7 @@ from rvgal_tables.table import (
 from rvgal_tables.values.spellings import MISSING, TRUTH_WORDS
 
 FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*")
-_PLAIN_ID = rf"^[\w.:/#-]([\w .:/#-]{{0,{MAX_NAME_CHARACTERS - 2}}}[\w.:/#-])?$"  # ASCII, and no + of a rounded number
+_PLAIN_ID = r"^[\w.:/#-]([\w .:/#-]*[\w.:/#-])?$"  # ASCII, and without the + of a rounded number
 ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
@@ -73,6 +73,8 @@ def _plain_ids(cells: Cells) -> tuple[list[str], Ints] | None:
     encoded = cells.dictionary_encode("encode")
     distinct_ids = encoded.dictionary
     if distinct_ids.null_count or not pc.all(pc.match_substring_regex(distinct_ids, _PLAIN_ID)).as_py():
+        return None
+    if pc.max(pc.binary_length(distinct_ids)).as_py() > MAX_NAME_CHARACTERS:
         return None
     names = distinct_ids.to_pylist()
     return (names, to_numpy(encoded.indices, np.int64)) if MISSING.isdisjoint(names) else None

@@ -171,6 +171,11 @@ def test_a_frames_summary_row_is_refused_too(label):
         read_all(pd.concat([FRAME, pd.DataFrame([[label, FRAME.x.sum(), 1]], columns=list(ROWS))]), SPEC)
 
 
+def test_subtotals_among_the_rows_get_a_warning():
+    with pytest.warns(DataWarning, match="'Total' counts as a group"):
+        read_all(FRAME.assign(g=FRAME.g.mask(FRAME.index % 10 == 4, "Total")), SPEC)
+
+
 def test_names_like_summaries_can_be_data(save):
     assert read_all(save(FRAME.assign(statistic=["mean", "sum"] * 30)[["statistic", *ROWS]]), SPEC) == ROWS
 
