@@ -121,8 +121,8 @@ WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 150
 MOST_DRAWS = 8192
 # Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.
 LARGEST_PARETO_SHAPE, HARMLESS_WEIGHT = 0.7, 0.005
-# Rows times nodes times draws in one round: a few seconds. And the largest state whose request fits in a checkpoint.
-MOST_ROUND_ELEMENTS, LARGEST_REFINED_STATE = 400_000_000, 160
+# Rows times nodes times draws in one round: a few seconds. Each draw also factorises the crossed effects' precision.
+MOST_ROUND_ELEMENTS, LARGEST_REFINED_STATE = 400_000_000, 80
 # A refinement's shape is carried along with the Gaussian for this many sds, and this growth in precision or groups.
 LONGEST_CARRY, LARGEST_CARRIED_GROWTH, LARGEST_CARRIED_GROUP_GROWTH = 1.0, 0.6, 0.15
 # A refinement begins again if, while it was being made, the rows have moved this many times as far.

@@ -20,13 +20,20 @@ from rvgal_kernels.tuning import (
 
 def value_rules(structure: Structure, fineness: tuple[int, ...]) -> list[tuple[Rule, ...]]:
     """Rules to try for values alone, cheapest first. The last is the one that settling chose."""
-    if structure.family.is_gaussian:  # the mode alone is exact
-        return [_grids(structure, 1)]
     chosen = rules_at(structure, fineness)
+    if structure.family.is_gaussian:  # the mode alone is exact, but an outer factor's curvature needs the inner nodes
+        return [(_grids(structure, 1)[0], *chosen[1:])]
     if structure.series is not None or node_count(chosen) <= MOST_FREE_NODES:
         return [chosen]
     effects = sum(factor.size for factor in structure.integrated)
-    return [*(_grids(structure, count) for count in (1, 3, 5) if 2 * count**effects < node_count(chosen)), chosen]
+    return [
+        *(
+            _grids(structure, count)
+            for count in (1, 3, 5)[bool(structure.inner) :]
+            if 2 * count**effects < node_count(chosen)
+        ),
+        chosen,
+    ]
 
 
 def _grids(structure: Structure, count: int) -> tuple[Rule, ...]:

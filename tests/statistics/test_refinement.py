@@ -14,10 +14,14 @@ from rvgal import Model, Summary
 from rvgal_engine.posterior.importance import Weights
 from rvgal_engine.results.summary import summarise
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
+from rvgal_kernels.core.batched import finish
+from rvgal_kernels.fit.likelihood import log_likelihoods, value_rules
+from rvgal_kernels.integrate.evaluate import rules_at
 from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.proposal import Proposal
 from rvgal_model.spec import build_model
 from tests.engine.streams import counts, exchange, live, records_of, send, spec_of
+from tests.kernels.problems import LAYOUTS, make_problem
 
 SD = "sd(Intercept|g)"
 PRIOR = {"fixed": {"mean": 0, "sd": 10}, "log_scale": {"mean": 0, "sd": 1}, "log_sigma": {"mean": 0, "sd": 1}}
@@ -199,3 +203,14 @@ def test_stored_draws_are_made_again_as_they_were():
     draws = WeightedDraws.from_bytes(*WeightedDraws(proposal, np.zeros(512, np.float16)).to_bytes())
     pinned = [[5.31340438, -1.70471103], [0.3784153, -0.9705641], [-7.30457839, -1.25774447]]
     np.testing.assert_allclose(draws.points[[0, 100, 511]], pinned, atol=1e-7)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_cheap_rules_for_a_gaussian_response_are_exact(layout):
+    structure, groups, points = make_problem("gaussian", "identity", layout)
+    fineness = (0,) * len(structure.integrated)
+    cheap, full = (
+        finish(log_likelihoods(structure, groups, points, rules, 1))
+        for rules in (value_rules(structure, fineness)[0], rules_at(structure, fineness))
+    )
+    np.testing.assert_allclose(cheap, full, rtol=1e-10)
