@@ -80,12 +80,14 @@ def test_topics_made_by_hand_with_kafkas_defaults(kafka):
     delete_topic(kafka, kafka.topics.effects)
     make_topic(kafka, kafka.topics.effects, 1)
     crossed = spec_of("y ~ x + (1 | g) + (1 | k)", "gaussian", name="crossed", unit="g")
-    effects, frame = spec_of(publish_effects=True), counts(1, 280).assign(k=np.arange(280))
+    effects, frame = spec_of(publish_effects=True), counts(4, 280).assign(k=np.arange(1120) % 280)
+    frame["y"] += np.random.default_rng(0).normal(size=280)[frame.k]
     send_records(kafka, crossed, [each | {"model": "crossed"} for each in records_of(crossed, frame)])
     send_records(kafka, SPEC, [record("g", x=[0] * 300_000, y=[0] * 300_000), *RECORDS])
     for _ in range(2):
         run_until_idle(kafka, crossed, effects)
-    await_fit(kafka, crossed, frame)
+    assert [published(kafka, "crossed")[key] for key in ("observations", "settled")] == [1120, True]
+    assert any(each["key"].startswith(b"part/1/share/") for each in contents(kafka, kafka.topics.posteriors))
     assert [(each["reason"], each["truncated"]) for each in outstanding(kafka)] == [("too_large", True)]
     assert len(contents(kafka, kafka.topics.effects)) == 60
     recreate(kafka, kafka.topics.effects, {"max.message.bytes": "50000"})
