@@ -67,8 +67,11 @@ def test_by_prints_every_posterior():
 
 
 def test_as_prior_prints_a_model_file_that_starts_at_the_posterior(tmp_path):
-    (tmp_path / "next.toml").write_text(invoke(*SLEEP, "--as-prior").stdout)
-    assert gap(rvgal.Model("next.toml").summary().to_dict(), strict_json(invoke(*SLEEP, "--json").stdout)) < 1e-6
+    # A prior is Gaussian, so it can equal only a posterior that is not refined.
+    Path("plain.toml").write_text(f"refine = false\n{SLEEPSTUDY.model.read_text()}")
+    fit = (*SLEEP[:3], "plain.toml")
+    (tmp_path / "next.toml").write_text(invoke(*fit, "--as-prior").stdout)
+    assert gap(rvgal.Model("next.toml").summary().to_dict(), strict_json(invoke(*fit, "--json").stdout)) < 1e-6
 
 
 @pytest.mark.parametrize(
