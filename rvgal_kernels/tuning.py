@@ -116,7 +116,7 @@ PILOT_DRAWS, PILOT_DRAWS_EACH = 512, 32
 # The proposal is good enough when this part of its draws is effective.
 GOOD_EFFICIENCY, MOST_ROUNDS = 0.55, 7
 # Effective draws: the aim, the least that keeps an end within 5% of the width, and the least that beats a Gaussian.
-WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 150
+WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 400
 # Each costs two bytes in every published posterior.
 MOST_DRAWS = 8192
 # Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.

@@ -8,7 +8,7 @@ import click
 if not __package__:
     sys.path[0] = str(Path(__file__).resolve().parents[2])
 
-from benchmarks.accuracy import calibration, hard_data, intervals, orders
+from benchmarks.accuracy import calibration, hard_data, intervals, orders, ranks
 from benchmarks.accuracy.cases import ROOT, Case, load_cases
 
 cases_option = click.option(
@@ -49,6 +49,13 @@ def coverage(sets: int, derived_priors: bool, design: str | None) -> None:
 def diagnostics(sets: int) -> None:
     """Count right and wrong answers on random small data sets, with and without warnings."""
     calibration.print_table(sets)
+
+
+@main.command(name="ranks")
+@click.option("--sets", type=click.IntRange(20), default=200, show_default=True, help="Data sets for each family.")
+def rank_table(sets: int) -> None:
+    """Simulation-based calibration with five groups. Exits 1 if a parameter's ranks are not uniform."""
+    sys.exit(not ranks.print_table(sets))
 
 
 @main.command()

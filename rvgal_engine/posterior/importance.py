@@ -166,6 +166,10 @@ class Weights:
         weights = np.exp(power * self.logs)
         return np.asarray(weights / weights.sum())
 
+    def truncated(self) -> "Weights":
+        """With none far above the rest (after Ionides 2008). Weights that are reliable are seldom touched."""
+        return Weights(np.minimum(self.logs, math.log(np.exp(self.logs).sum() / math.sqrt(len(self.logs)) / 2)))
+
     def stored(self) -> np.ndarray:
         return np.asarray(self.logs.clip(-60), np.float16)
 

@@ -258,14 +258,14 @@ class Refinements:
         else:
             del shares.requests[first]
             shares.leaders.add(first)
-            usable = weights.effective >= USABLE_DRAWS
+            usable = (kept := weights.truncated()).effective >= USABLE_DRAWS
             correction = weights.log_mean - gaussian_evidence(spec, structure, gaussian, terms, value)
             posteriors.refined[index] = Refined(
                 request.serial,
                 sum(reply.digest for reply in replies) % 2**64,
                 sum(reply.groups for reply in replies),
                 gaussian,
-                WeightedDraws(request.proposal, weights.stored()) if usable else None,
+                WeightedDraws(request.proposal, kept.stored()) if usable else None,
                 weights.effective,
                 weights.pareto_shape(),
                 correction if usable and np.isfinite(correction) else 0.0,

@@ -49,7 +49,8 @@ def row_cost(structure: Structure, rules: tuple[Rule, ...]) -> int:
         sweeps = 1 if structure.family.is_gaussian else 2 * node_count(rules)
         return SERIES_ROW_COST * sweeps * (1 + structure.unit.size)
     steps = 1 if structure.family.is_gaussian else 4
-    return node_count(rules) + steps * sum(factor.size**2 for factor in structure.integrated) // 2
+    passes = 5 if structure.inner else 1  # over the inner groups, to centre the outer one
+    return passes * (node_count(rules) + steps * sum(factor.size**2 for factor in structure.integrated) // 2)
 
 
 def choose_values(
