@@ -9,6 +9,7 @@ import rvgal
 from rvgal.cli import main
 from rvgal.serve import api, bodies
 from rvgal.serve.guard import MOST_BODY_BYTES
+from rvgal_engine.results.answers import View
 from tests.serve.serving import assert_same_predictions, predict
 from tests.support import environment
 
@@ -186,6 +187,17 @@ def test_a_bad_body_is_refused(clinic, content, kind, status):
     content = content if isinstance(content, bytes) else iter(content)
     answer = clinic.client.post("/v1/models/m/predict", content=content, headers={"Content-Type": kind})
     assert error_of(answer, status).field == "body"
+
+
+def test_with_few_groups_it_uses_the_workers_refined_posterior(clinic):
+    with clinic.client.mirror.model("sites") as model:
+        assert View.of(model._live, model._index("north")).refined
+    rows, spec = [{"x": 0, "site": "north"}], rvgal.read_posterior("sites", by="north", kafka=clinic.kafka).spec
+    (found,), (fitted,) = (
+        predict(clinic.client, rows, "sites").json()["predictions"],
+        rvgal.Model(spec).update(clinic.frame[:96]).predict(rows),
+    )
+    assert found == pytest.approx(fitted, abs=0.05 * (fitted["mean_upper"] - fitted["mean_lower"]))
 
 
 def test_a_misspelt_group_column_is_pointed_out(clinic):

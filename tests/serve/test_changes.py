@@ -1,6 +1,7 @@
 """The server follows new rows, models that come and go, and a broker that does."""
 
 import signal
+from functools import partial
 from time import monotonic
 
 from confluent_kafka import Producer
@@ -14,14 +15,15 @@ from rvgal_schemas.kafka.log_reader import read_to_end
 from rvgal_schemas.kafka.topics import create_topics
 from rvgal_schemas.records.checkpoints import SHARE
 from rvgal_schemas.records.keys import ModelKey, ShareKey, parse_key
-from tests.engine.streams import counts, spec_of
+from tests.engine import streams
 from tests.serve.serving import assert_same_predictions, await_prediction, predict, send, served, serving
 from tests.support import need_local_broker, wait_until
 from tests.support.brokers import delete_topics
 from tests.support.workers import run_until_idle, sharing, write_state
 
 ROWS = [{"g": 1, "x": 0.5}, {"g": 100, "x": -1}, {"g": 5, "x": 0}]
-FRAME = counts(20, 6)
+FRAME = streams.counts(20, 6)
+spec_of = partial(streams.spec_of, refine=False)
 
 
 def names(client):

@@ -10,7 +10,7 @@ from tests.support.workers import WorkerThread
 
 
 def test_it_unlocks_follows_new_rows_and_keeps_labels_as_text(kafka, tmp_path):
-    spec, frame = spec_of(by="site"), counts(12, 6).astype({"g": str})
+    spec, frame = spec_of(by="site", refine=False), counts(12, 6).astype({"g": str})
     frame.loc[frame["g"] == "0", ["g", "y"]] = MARKUP, 25
     with chromium(tmp_path) as tab:
         with WorkerThread(kafka, spec), served(kafka, token=TOKEN) as client:
