@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, Self
-from uuid import uuid4
 
 import numpy as np
 
 from rvgal import saving
-from rvgal.batching import as_batch, group_names, join_chunks, withdrawal
+from rvgal.batching import as_batch, gathered, group_names, join_chunks, withdrawal
 from rvgal.display import counted
 from rvgal.live import Published, choose_by, label
 from rvgal.means import Grid, population_means
@@ -87,8 +86,8 @@ class Model:
         With `trace`, a second model takes the first rows in steps, to give the report a trajectory.
         """
         fitted = cls(model, device=device)
-        spec, chunks = fitted._spec, fitted._read(data, options, fitted._notes)
-        first = join_chunks(list(chunks)) if spec.traits.sequential else next(chunks, None)  # paper needs whole groups
+        spec, chunks = fitted._spec, gathered(fitted._spec, fitted._read(data, options, fitted._notes))
+        first = next(chunks, None)
         if first is None:
             raise RvgalError("No complete rows are left to fit. Check the columns named above for missing values.")
         traced: list[Chunk] = []
@@ -298,7 +297,7 @@ class Model:
     def _absorb(self, chunks: Iterable[Chunk], record_id: str | None = None) -> None:
         late = 0
         for chunk in chunks:
-            batch = as_batch(self._spec, chunk, record_id or uuid4().hex)
+            batch = as_batch(self._spec, chunk, record_id)
             self._live.admit(batch, foreseen := Outcome())  # a caller in Python wants all of an update, or none
             if refused := foreseen.rejections:
                 raise RvgalError(f"{chunk.where(min(refused))}: {refused[min(refused)].message} Nothing was changed.")

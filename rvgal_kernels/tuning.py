@@ -235,8 +235,10 @@ FINEST_SITE_RULE = 5
 FOLD_STRIDE, SITE_LOOKAHEAD = 24, 16
 # A fold's quartic is fitted at points this close, so that its slope is right to a billion rows.
 STENCIL_STEP = 0.01
-# Its higher terms level off at the first, where they begin to say nothing, and it stands still beyond the second.
-QUARTIC_REACH, FURTHEST_QUARTIC = 1.0, 3.0
+# Its higher terms level off here, where they begin to say nothing.
+QUARTIC_REACH = 1.0
+# Each folded row takes this times u^6 from the log-likelihood: about the quartic's own error at u = 1.
+QUARTIC_BARRIER = 0.01
 # A variance is taken for at least this part of the whole, so that the points stay within reach of it.
 LEAST_PART = 1e-3
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.

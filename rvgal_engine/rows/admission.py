@@ -25,7 +25,8 @@ FROZEN = Rejection(
 CONDENSED = Rejection(
     "condensed",
     "This record was counted and then condensed, so it can no longer be corrected or withdrawn. If it is a plain "
-    "resend nothing is lost. To change it, forget its whole group and send that again; or raise limits.kept_rows.",
+    "resend nothing is lost. To change it, forget its whole group and send that again; or raise "
+    "limits.kept_rows and limits.group_rows.",
 )
 PARTLY_FROZEN = Rejection(
     "frozen",
@@ -55,8 +56,12 @@ def partly_frozen(state: State, batch: Batch) -> Refusal:
 def condensed_before(state: State, batch: Batch) -> Iterator[Refusal]:
     if len(state.remembered):
         groups, hashes = state.groups.find(batch.names), hash_all(batch.names)
-        known = state.remembered.holds(condensed_keys(hashes, state.generations(groups, hashes), batch.ids))
-        yield known & ~_cleared(state, batch, groups) & ~batch.clears, CONDENSED
+        generations, frozen = state.generations(groups, hashes), state.remembered.holds(hashes)
+        known = state.remembered.holds(condensed_keys(hashes, generations, batch.ids))
+        # Forgetting a group frees its ids, unless it has ever frozen: then some of them still count.
+        for earlier in np.arange(generations[frozen].max(initial=0), dtype=np.uint64):
+            known |= frozen & state.remembered.holds(condensed_keys(hashes, 0 * generations + earlier, batch.ids))
+        yield known & (frozen | ~_cleared(state, batch, groups)) & ~batch.clears, CONDENSED
 
 
 def before_the_cut(state: State, batch: Batch) -> Iterator[Refusal]:
@@ -64,10 +69,10 @@ def before_the_cut(state: State, batch: Batch) -> Iterator[Refusal]:
     if (process := state.spec.design.process) and state.condensed.pieces:
         groups, totals = state.groups.find(batch.names), state.condensed.totals
         cuts = np.where((groups >= 0) & (totals["rows"][groups] > 0), totals["last_end"][groups], -np.inf)
-        early = _any_row(batch, batch.rows[:, process.column] < np.repeat(cuts, batch.count))
+        early = _any_row(batch, batch.rows[:, process.column] <= np.repeat(cuts, batch.count))
         message = (
-            "A row is older than the part of its series that has been condensed, so it can no longer be added. To "
-            "add it, forget its whole group and send that again; or raise limits.kept_rows."
+            "A row is no later than the part of its series that has been condensed, so it can no longer be added. "
+            "Send each series in order of time, or raise limits.kept_rows and limits.group_rows."
         )
         yield early & ~_cleared(state, batch, groups), Rejection("condensed", message)
 

@@ -53,4 +53,4 @@ def frozen_error(posteriors: Posteriors, index: int) -> float:
     mean = posteriors.estimates.state.mean[index, :size].numpy()
     variance = posteriors.estimates.state.root[index, :size].square().sum(-1).numpy()
     squares = own["frozen_groups"] @ np.abs((own["frozen_mean"] - mean) ** 2 + own["frozen_variance"] - variance)
-    return float(0.7 * (squares / variance).max() / posteriors.total(index, "groups", "frozen_groups") ** 1.5)
+    return float(0.7 * np.nanmax(squares / variance) / posteriors.total(index, "groups", "frozen_groups") ** 1.5)

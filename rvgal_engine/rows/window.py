@@ -49,6 +49,11 @@ def expire(state: State, outcome: Outcome) -> None:
         pieces = {index: piece for index, piece in condensed.pieces[group].items() if piece.end > end}
         set_pieces(state, group, pieces, int(condensed.totals["generation"][group]), outcome)
     state.stand_ins.undo(live[due])
+    if (inner := state.spec.design.inner) and len(groups := np.union1d(groups, live[due])):
+        left = state.working(groups)
+        for group, codes in zip(groups.tolist(), left.packed()[:, inner.code].split(left.count.tolist()), strict=True):
+            names = state.groups.inner_names[group]
+            state.groups.inner_names[group] = {code: names[code] for code in set(codes.tolist())}
 
 
 def expired_rows(state: State, groups: Ints, cutoff: Floats) -> tuple[Ints, Ints]:
@@ -77,3 +82,9 @@ def _advance_clocks(state: State, live: Ints, length: float) -> None:
         )
     posteriors.mark(local[clocks[shares["posterior"][local]] != shares["clock"][local]])
     shares["clock"][local] = clocks[shares["posterior"][local]]
+
+
+def already_condensed(state: State, groups: Ints) -> tuple[Ints, Ints]:
+    """A series' record stays stored until its last row is condensed. Which groups have such rows, and how many."""
+    groups = state.condensed.held(groups if state.spec.design.process else groups[:0])
+    return expired_rows(state, groups, state.condensed.totals["last_end"][groups]) if len(groups) else (groups, groups)

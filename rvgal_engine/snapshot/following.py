@@ -9,7 +9,7 @@ from rvgal_engine.outcome import Outcome
 from rvgal_engine.rows.batch import Batch, join_batches
 from rvgal_engine.rows.dropping import drop_first
 from rvgal_engine.rows.placing import group_on, place_stored
-from rvgal_engine.rows.window import expired_rows
+from rvgal_engine.rows.window import already_condensed, expired_rows
 from rvgal_engine.snapshot.loading import Loader
 from rvgal_engine.snapshot.shares import fold_shares
 from rvgal_engine.state import State
@@ -50,6 +50,8 @@ class Follower(Loader):
         self._place_pending()
         self._place_new_pieces()
         self._expire(groups := self._take_touched())
+        if len((condensed := already_condensed(state, groups))[0]):
+            self._drop_first(*condensed)
         groups = np.union1d(groups, expired)
         filled = state.counts(groups)["rows"] > 0
         state.close(groups[~filled])

@@ -7,7 +7,7 @@ import numpy as np
 from rvgal_engine.rows.batch import Batch, join_batches
 from rvgal_engine.rows.placing import group_on, place_stored
 from rvgal_engine.rows.remembered import Chunk
-from rvgal_engine.rows.window import expired_rows
+from rvgal_engine.rows.window import already_condensed, expired_rows
 from rvgal_engine.snapshot.pieces import read_pieces
 from rvgal_engine.state import State
 from rvgal_model.columns import Ints
@@ -68,6 +68,7 @@ class Loader:
         if state.spec.window is not None:  # a record stays stored until its last row has expired
             clock = np.where(state.share_of(groups, "outdated"), -np.inf, state.share_of(groups, "clock"))
             state.store.drop_first(*expired_rows(state, groups, clock - state.spec.window))
+        state.store.drop_first(*already_condensed(state, groups))
         filled = state.counts(groups)["rows"] > 0
         state.close(groups[~filled])
         groups, shares = groups[filled], np.flatnonzero(np.isin(posteriors.shares["partition"], list(partitions)))

@@ -143,7 +143,8 @@ def _widen_past(rows: Floats, found: Widening, spec: ModelSpec) -> Floats:
     starts = parts[-1].reshape(-1, count * (count + 1) + 2)
     mean, variance, products, constant = np.split(starts, np.cumsum([count, 1, count * count]), axis=1)
     products = _spread(products.reshape(-1, count, count), places, size, axes=2).reshape(len(starts), -1)
-    parts[Past._fields.index("centre")] = _spread(parts[Past._fields.index("centre")], places[:-1], size - 1)
+    for field in map(Past._fields.index, ("datum", "centre")):
+        parts[field] = _spread(parts[field], places[:-1], size - 1)
     parts[-1] = np.hstack([_spread(mean, places, size), variance, products, constant]).reshape(len(rows), -1)
     return np.hstack(parts)
 

@@ -11,10 +11,10 @@ from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Structure
 from rvgal_kernels.integrate.evaluate import integrators_at, rules_at
 from rvgal_kernels.series.integrator import SeriesIntegrator
-from rvgal_kernels.series.past import Past, flattened, quartic_for
+from rvgal_kernels.series.past import Past, flattened, quartic_for, smooth_root
 from rvgal_kernels.series.path import Sites
 from rvgal_kernels.series.sites import Fitted
-from rvgal_kernels.tuning import FOLD_STRIDE, LEAST_PART, SITE_LOOKAHEAD
+from rvgal_kernels.tuning import FOLD_STRIDE, LEAST_PART, QUARTIC_BARRIER, SITE_LOOKAHEAD
 
 
 class Fold(Condenser):
@@ -37,6 +37,9 @@ class Fold(Condenser):
     def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         structure, quartic = self.structure, quartic_for(self.structure)
         both = self.combine(stand_ins, rows.followed_by(ahead))
+        assert both.past is not None
+        new, datum = stand_ins.count == 0, Past(*both.past.T.split(Past.sizes(structure))).datum
+        datum[1:, new] = both.rows[both.start[new]][:, structure.predictors].T
         theta, posterior, size = situation.theta[rows.owner], situation.groups.owner[rows.owner], len(quartic.powers)
         # A variance that is this part of the whole gives each row an information of (power x part)^2 / 2.
         information = situation.posteriors.precision.diagonal(0, -2, -1)[:, -size:] / situation.rows[:, None].clamp_min(
@@ -64,7 +67,7 @@ class Fold(Condenser):
             (step < count)[:, None, None],
             columns[structure.series].gather(0, (count - 1).clamp_min(0)[None]),
         )
-        x = columns[[ONE, *structure.predictors]].transpose(0, 1)[:, :, None]
+        x = (columns[[ONE, *structure.predictors]] - old.datum[:, None]).transpose(0, 1)[:, :, None]
         first = integrator.first_point()
         # Residuals are taken about the group's own coefficients, or their squares would cancel.
         shift = -first.path.averaged(first.path.series.mixing)[:-1, 0, 0]
@@ -85,20 +88,26 @@ class Fold(Condenser):
             return flattened(end._replace(constant=end.constant + constant))
 
         values = integrator.ask(integrator.theta, at_cut, first)
+        size = len(mixing)
+        products = values[size + 1 : -1].unflatten(0, (size, size))
+        # These cancel, and keep the residual of a very few rows from depending on the other columns.
+        products[-1, -1] += old.rows == 0
+        values[-1] += (old.rows == 0) / 2
+        numbers = [
+            values[-1:] - products[-1, -1:] / 2,
+            values[: size + 1],
+            smooth_root(products).flatten(0, 1),
+            values[-1:],
+        ]
+        values = torch.cat(numbers).nan_to_num(0)
         coefficients = torch.tensordot(quartic_for(structure).fit, values - values[:, :1], ([1], [1]))
         coefficients[0] += values[:, 0]
         h, rows = first.path.series.h[:, 0].expand_as(old.anchor), old.rows + count
         earlier, gap = old.rows / rows, old.origin - h
         scatter = earlier * (old.scatter + (1 - earlier) * gap**2)
+        where = (old.datum, centre, h, part, h + earlier * gap, scatter)
         return Past(
-            rows,
-            torch.where(count > 0, time, old.time),
-            centre,
-            h,
-            part,
-            h + earlier * gap,
-            scatter,
-            coefficients.flatten(0, 1),
+            rows, torch.where(count > 0, time, old.time), *where, coefficients[:, 0], coefficients[:, 1:].flatten(0, 1)
         )
 
     def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:
@@ -111,10 +120,10 @@ class Fold(Condenser):
         h = situation.theta[stand_ins.owner, -size:].T.to(device)
         away = torch.copysign((h - past.origin).square().add(past.scatter).sqrt(), h - past.origin)[:, None]
         u, slope = quartic.coordinates(torch.cat([away + root, away - root], 1), past.part)
-        numbers = past.by_monomial(structure).permute(2, 1, 0)
-        highest = (numbers[-1] - numbers[-2] / 2) * quartic.is_highest[:, None]
+        highest = past.overall * quartic.is_highest[:, None]
         reach = torch.nn.functional.pad(u.abs(), (0, 0, 0, 0, 1, 0))[quartic.variables].amax(0)
         slopes = quartic.gradient(u, highest[:, None] * reach) * slope
+        slopes += (6 * QUARTIC_BARRIER * past.rows * u.pow(5) * slope).copysign(slopes)
         moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
         errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
         return errors.nan_to_num(torch.inf, torch.inf)

@@ -1,12 +1,15 @@
 """A series' folded rows: a Gaussian factor on the group's coefficients and the process at the cut.
 
-That is the filter's `Start`, for the columns [x | y - x'centre], where x is the constant and every predictor. It
-depends on the process's and the family's parameters h, and is held as a quartic in
+That is the filter's `Start`, for the columns [x | y - x'centre], where x is the constant and every predictor less
+its first value. It depends on the process's and the family's parameters h, and is held as a quartic in
 
     u = log(1 + part (exp(power (h - h0)) - 1))
 
 That is the log of a total variance, or rate, of which this parameter made up `part` at h0. The likelihood is smooth
 in it even where the data cannot tell the parameter from zero, and where no polynomial in h itself would do.
+
+Far from h0 a polynomial says anything. So the products are held by their square root, which keeps them a precision,
+and a barrier that outgrows the quartic keeps the posterior from a false peak out there.
 """
 
 from functools import cached_property, lru_cache
@@ -16,9 +19,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rvgal_kernels.core.small_matrices import dot
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.series.kalman import Start
-from rvgal_kernels.tuning import FURTHEST_QUARTIC, QUARTIC_REACH, STENCIL_STEP
+from rvgal_kernels.tuning import QUARTIC_BARRIER, QUARTIC_REACH, STENCIL_STEP
 
 
 class Quartic:
@@ -48,9 +52,8 @@ class Quartic:
     def coordinates(self, offset: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
         """u at h - h0 [D, C, G], and its slope."""
         change = part[:, None] * (self.powers * offset).clamp(-50, 50).expm1()
-        u = change.log1p()
-        within = u.clamp(-FURTHEST_QUARTIC, FURTHEST_QUARTIC)
-        return within, torch.where(u == within, self.powers * (change + part[:, None]) / (change + 1), 0)
+        change = change.clamp_min(-1 + 1e-12)
+        return change.log1p(), self.powers * (change + part[:, None]) / (change + 1)
 
     def _factors(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """[1 + 2D, C, G], and by how much the last D have levelled off."""
@@ -83,17 +86,20 @@ class Past(NamedTuple):
 
     rows: Tensor  # [1, G]
     time: Tensor  # [1, G]: of the cut
+    datum: Tensor  # [k, G]: what is taken from each predictor, lest products of dates cancel; 0 for the constant
     centre: Tensor  # [k, G]
     anchor: Tensor  # [D, G]: h0
     part: Tensor  # [D, G]
     origin: Tensor  # [D, G]: the mean, over the rows, of the h0 at which each was folded
     scatter: Tensor  # [D, G]: and its variance
-    coefficients: Tensor  # [T x E, G], for the E numbers of a `Start`
+    overall: Tensor  # [T, G]: the quartic of the log-likelihood at `centre`
+    coefficients: Tensor  # [T x E, G], for the E numbers of a `Start`, with a root in place of the products
 
     @staticmethod
     def sizes(structure: Structure) -> list[int]:
         terms, quartic = 1 + len(structure.predictors), quartic_for(structure)
-        return [1, 1, terms, *[len(quartic.powers)] * 4, len(quartic.is_highest) * ((terms + 1) * (terms + 2) + 2)]
+        monomials, numbers = len(quartic.is_highest), (terms + 1) * (terms + 2) + 2
+        return [1, 1, terms, terms, *[len(quartic.powers)] * 4, monomials, monomials * numbers]
 
     @classmethod
     def of(cls, structure: Structure, rows: Tensor) -> "Past":
@@ -103,20 +109,41 @@ class Past(NamedTuple):
         """[G, T, E]."""
         return torch.unflatten(self.coefficients.T, 1, (len(quartic_for(structure).is_highest), -1))
 
+    def _at(self, structure: Structure, h: Tensor) -> tuple[Start, Tensor, Tensor]:
+        """The numbers as they are held, and u with its slope."""
+        quartic = quartic_for(structure)
+        u, slope = quartic.coordinates(h - self.anchor[:, None], self.part)
+        numbers = (quartic.values(u).permute(2, 1, 0) @ self.by_monomial(structure)).permute(2, 1, 0)
+        size = len(self.centre) + 1
+        mean, variance, root, constant = numbers.split([size, 1, size * size, 1])
+        return Start(mean, variance, root.unflatten(0, (size, size)), constant[0]), u, slope
+
     def start(self, structure: Structure, h: Tensor) -> Start:
         """At h [D, C, G or 1]."""
-        quartic = quartic_for(structure)
-        values = quartic.values(quartic.coordinates(h - self.anchor[:, None], self.part)[0])
-        numbers = (values.permute(2, 1, 0) @ self.by_monomial(structure)).permute(2, 1, 0)
-        size = len(self.centre) + 1
-        mean, variance, products, constant = numbers.split([size, 1, size * size, 1])
-        return Start(mean, variance.clamp_min(0), products.unflatten(0, (size, size)), constant[0])
+        (mean, variance, root, constant), u, _ = self._at(structure, h)
+        barrier = QUARTIC_BARRIER * self.rows * u.pow(6).sum(0)
+        return Start(mean, variance.clamp_min(0), dot(root[:, :, None], root[:, None]), constant - barrier)
 
     def gradient(self, structure: Structure, h: Tensor, slopes: Start) -> Tensor:
         """[D, C, G]: in h, of something with these `slopes` in the start's numbers."""
+        held, u, slope = self._at(structure, h)
+        in_root = 2 * dot(held.products.transpose(0, 1)[:, :, None], slopes.products[:, None])
+        slopes = slopes._replace(variance=slopes.variance * (held.variance > 0), products=in_root)
         by_monomial = (self.by_monomial(structure) @ flattened(slopes).permute(2, 0, 1)).permute(1, 2, 0)
-        u, slope = quartic_for(structure).coordinates(h - self.anchor[:, None], self.part)
-        return quartic_for(structure).gradient(u, by_monomial) * slope
+        barrier = 6 * QUARTIC_BARRIER * self.rows * u.pow(5) * slopes.constant
+        return (quartic_for(structure).gradient(u, by_monomial) - barrier) * slope
+
+
+def smooth_root(products: Tensor) -> Tensor:
+    """R with R'R = `products` [J, J, T, G], smooth across T points at which the same columns depend on each other."""
+    products = products.permute(2, 3, 0, 1)
+    scale = products[0].diagonal(0, -2, -1).sqrt().clamp_min(1e-150)
+    values, axes = torch.linalg.eigh((products[0] / scale[:, None] / scale[:, :, None]).nan_to_num(0, 0, 0))
+    kept = values > 1e-11
+    whiten = axes / scale[:, :, None] * (values.clamp_min(1e-11).rsqrt() * kept)[:, None] * (scale > 1e-150)[:, :, None]
+    lower = torch.linalg.cholesky_ex(whiten.mT @ products @ whiten + torch.diag_embed(~kept))[0]
+    root: Tensor = lower.mT @ (axes.mT * scale[:, None] * (values.clamp_min(0).sqrt() * kept)[:, :, None])
+    return root.permute(2, 3, 0, 1)
 
 
 def flattened(start: Start) -> Tensor:

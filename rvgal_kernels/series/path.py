@@ -71,9 +71,13 @@ class Series:
         return self.past.start(self.structure, self.h)
 
     def place(self, term_columns: tuple[int, ...], values: Tensor) -> Tensor:
-        """Coefficients [terms, ...] among those of the past's columns: [k + 1, ...]."""
+        """Coefficients [terms, ..., G or 1] as those of the past's columns: [k + 1, ..., G or 1]."""
         placed = values.new_zeros(len(self.structure.predictors) + 2, *values.shape[1:])
-        return placed.index_add_(0, self.positions(term_columns), values)
+        placed.index_add_(0, self.positions(term_columns), values)
+        if self.past is None:
+            return placed
+        at_datum = placed[0] + dot(placed[:-1], self.past.datum)
+        return torch.cat([at_datum[None], placed[1:].expand(-1, *at_datum.shape)])
 
     def positions(self, term_columns: tuple[int, ...]) -> Tensor:
         order = [ONE, *self.structure.predictors]
@@ -182,6 +186,7 @@ class Path:
             )
             in_h += series.past.gradient(series.structure, series.h, slopes)
             in_columns = dot(series.folded.products, mixing[:, 0]) - series.folded.mean * smoothed.slope[0, 0]
+            in_columns = in_columns[:-1] + series.past.datum[:, None] * in_columns[0]
             in_beta += in_columns[series.positions(series.structure.fixed)]
         if not series.covariance:
             return torch.cat([in_beta, in_h])
@@ -193,7 +198,7 @@ class Path:
         """[p, p, C, G]: minus the Hessian in the fixed effects, with the sites held."""
         series, size = self.series, len(self.series.x)
         x = series.x.transpose(0, 1)[:, :, None].expand(-1, -1, *series.shape)
-        own = series.place(series.structure.fixed, torch.eye(size, dtype=x.dtype, device=x.device))[..., None, None]
+        own = series.place(series.structure.fixed, torch.eye(size, dtype=x.dtype, device=x.device)[..., None, None])
         mixing = torch.cat([own.expand(-1, -1, *series.shape), series.mixing[:, 1:]], 1)
         products = series.run(self.sites, torch.cat([x, series.loading], 1), mixing)[2].products
         shared = (self.effects[:, 1:, None] * products[size:, None, :size]).sum(0)

@@ -235,3 +235,19 @@ def test_a_restore_refuses_rows_that_are_not_those_counted():
     worker.topic = older
     with pytest.raises(rvgal.RvgalError, match="their digest differs"):
         worker.restart()
+
+
+def test_forgetting_a_group_that_once_froze_does_not_free_its_frozen_records():
+    frame, spec = fleet("gaussian", "plain", 12, 20), fleet_spec("gaussian", "plain", limits={"kept_rows": 16})
+    model, records = live(spec), records_of(spec, frame)
+    for each in (*records, records[0] | {"id": "again"}, record(0, action="FORGET_GROUP")):
+        send(model, [each])
+    assert reasons(send(model, records[:1])) == {0: "condensed"}
+    assert settled(model)["observations"] == len(frame)
+
+
+def test_the_names_of_inner_groups_leave_the_window_with_their_rows():
+    model = live(spec_of("y ~ x + (1 | g/day)", time="t", window=3))
+    for day in range(10):
+        send(model, [record(group, day, y=[1], x=[0], t=[day], labels={"day": [str(day)]}) for group in range(3)])
+    assert sorted(model.groups.inner_names[0].values()) == ["7", "8", "9"]

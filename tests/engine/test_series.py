@@ -162,3 +162,53 @@ def test_correlated_residuals_are_warned_of_on_a_shuffled_stream(rho, formula, t
         summary = model.update(rows).summary()
     assert warns(summary) == bool(rho)
     assert any(f"'{formula} + ou(t | g)'" in message for message in summary.warnings) == bool(rho)
+
+
+def fed(frame, step, formula=FORMULA, **settings):
+    model = rvgal.Model.from_formula(formula, "gaussian", frame, **settings)
+    for _, rows in frame.groupby(np.arange(len(frame)) // step):
+        model.update(rows)
+    return model
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_rows_with_no_correlation_keep_their_slope_when_condensed(seed):
+    """The process and the noise cannot be told apart, so their estimates wander far from where rows were folded."""
+    frame = readings(seed, 0, 10, 160)
+    found, wanted = fed(frame, 400, limits={"kept_rows": 200}).summary(), fed(frame, 1600).summary()
+    assert abs(found["x"].mean - wanted["x"].mean) < 0.25 * wanted["x"].sd
+    assert found["x"].sd == pytest.approx(wanted["x"].sd, rel=0.1)
+
+
+def test_a_date_can_be_a_predictor_beside_the_process():
+    frame, formula = FRAME.assign(t=1.7e9 + 60 * FRAME.t), "y ~ x + t + (1 | g) + ou(t | g)"
+    found, wanted = (
+        fed(frame, step, formula, limits={"kept_rows": kept}).summary() for step, kept in ((800, 400), (1600, 1600))
+    )
+    assert (found.settled, gap(found.to_dict(), wanted.to_dict()) < 0.1) == (True, True)
+
+
+def test_an_overfull_series_in_a_window_keeps_its_newest_rows_and_says_so():
+    summary = fed(FRAME, 1600, time="t", window=1000, limits={"group_rows": 80}).summary()
+    assert (summary.groups, summary.observations) == (16, 16 * 68)
+    assert any("left the window early" in message for message in summary.warnings)
+
+
+def test_records_that_overlap_and_a_broken_clock_leave_room_for_late_rows():
+    worker = Logged(spec_of(FORMULA, "gaussian", limits={"kept_rows": 600}))
+    frame = FRAME.assign(t=FRAME.t.where(FRAME.index != 100, 1e6))
+    for step, rows in frame.groupby((FRAME.t + 3 * (FRAME.t % 20 == 18)) // 20):
+        assert not worker.send(records_of(SPEC, rows, step)).rejections
+        worker.restart()
+    assert settled(worker.model)["digest"] == fresh_fit(SPEC, frame)["digest"]
+
+
+def test_a_file_in_any_order_can_pass_the_limit_on_a_group(monkeypatch):
+    monkeypatch.setattr("rvgal_tables.formats.memory.BLOCK_ROWS", 400)
+    found = rvgal.Model.from_data(SPEC.replace(limits={"group_rows": 40}), FRAME[::-1]).summary().to_dict()
+    assert gap(found, fresh_fit(SPEC, FRAME)) < 0.1
+
+
+def test_the_warning_comes_even_if_every_row_is_condensed_at_once():
+    model = rvgal.Model.from_formula("y ~ x + (1 | g)", "gaussian", FRAME, time="t", limits={"group_rows": 50})
+    assert warns(model.update(FRAME, id="all").summary())
