@@ -237,6 +237,8 @@ FOLD_STRIDE, SITE_LOOKAHEAD = 24, 16
 STENCIL_STEP = 0.01
 # Its higher terms level off here, where they begin to say nothing.
 QUARTIC_REACH = 1.0
+# The error, in sds, put down to each unit by which draws three sds out pass that reach.
+BEYOND_REACH_ERROR = 0.1
 # Each folded row takes this times u^6 from the log-likelihood: about the quartic's own error at u = 1.
 QUARTIC_BARRIER = 0.01
 # A variance is taken for at least this part of the whole, so that the points stay within reach of it.

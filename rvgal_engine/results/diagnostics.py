@@ -22,6 +22,7 @@ LOPSIDED = 0.1
 LEAST_FALL_TO_ZERO, CLEAR_OF_ZERO_SDS = 1.35, 3.0
 HIGH_CORRELATION = 0.85
 FROZEN_ERROR, CONDENSING_ERROR = 0.25, 0.1
+UNSETTLING_ERROR = 1.0  # sds: an answer that condensing may have put further out is not called settled
 NODE_ERROR = 0.05
 ARITHMETIC = ("not_converged", "not_gaussian", "few_groups", "integration", "uncentred_slope")
 """The warnings that a figure may not be the model's exact posterior's."""

@@ -10,7 +10,7 @@ from rvgal_engine.posterior.importance import Refined, gaussian_evidence
 from rvgal_engine.posterior.posteriors import Posteriors
 from rvgal_engine.posterior.refinements import departures
 from rvgal_engine.results import checks
-from rvgal_engine.results.diagnostics import Evidence, diagnose
+from rvgal_engine.results.diagnostics import UNSETTLING_ERROR, Evidence, diagnose
 from rvgal_engine.rows.freezing import frozen_error
 from rvgal_kernels.tuning import BACKLOG_ERROR
 from rvgal_model.parameters.draws import WeightedDraws
@@ -35,6 +35,7 @@ def summarise(model: LiveModel, index: int) -> Posterior:
     own, frozen = posteriors.shares.table[shares], posteriors.total(index, "frozen_groups")
     groups, rows = frozen + posteriors.total(index, "groups"), posteriors.total(index, "rows", "frozen_rows")
     refining = wanted and refinements.carry_used(index) > 1
+    condensing_error = float(np.sqrt(max(own["condensing_error"].sum(), 0) / max(rows, 1)))
     settled = spec.traits.keeps_rows and bool(posteriors.settled[index]) and not refining
     # Other workers' inner groups are not known here, so their number is estimated.
     sizes = [len(names) for names in islice(model.groups.inner_names.values(), 1000)] or [rows // max(2 * groups, 1)]
@@ -60,7 +61,7 @@ def summarise(model: LiveModel, index: int) -> Posterior:
         evicted_rows=posteriors.total(index, "evicted_rows"),
         frozen_error=frozen_error(posteriors, index),
         condensed_rows=posteriors.total(index, "condensed_rows"),
-        condensing_error=float(np.sqrt(max(own["condensing_error"].sum(), 0) / max(rows, 1))),
+        condensing_error=condensing_error,
         forgotten_ids=posteriors.total(index, "forgotten_ids"),
     )
     return Posterior(
@@ -74,7 +75,7 @@ def summarise(model: LiveModel, index: int) -> Posterior:
         observations=rows,
         frozen_groups=frozen,
         digest=digest(posteriors, index),
-        settled=settled,
+        settled=settled and condensing_error <= UNSETTLING_ERROR,
         parameters=parameters,
         diagnostics=diagnose(evidence, [*model.method.findings(evidence), *checks.findings(model, index)])
         if rows

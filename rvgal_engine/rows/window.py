@@ -39,6 +39,7 @@ def expire(state: State, outcome: Outcome) -> None:
     live, condensed = state.live(), state.condensed
     _advance_clocks(state, live, length)
     cutoff = state.posteriors.clocks()[state.share_of(live, "posterior")] - length
+    before = state.store.count[live] + condensed.totals["rows"][live]
     groups, count = expired_rows(state, live, cutoff)
     state.edit(groups)
     drop_first(state, groups, count, outcome)
@@ -49,9 +50,12 @@ def expire(state: State, outcome: Outcome) -> None:
         pieces = {index: piece for index, piece in condensed.pieces[group].items() if piece.end > end}
         set_pieces(state, group, pieces, int(condensed.totals["generation"][group]), outcome)
     state.stand_ins.undo(live[due])
+    # In a steady window as many rows leave as arrive, and the checks must still be measured again.
+    left = before - state.store.count[live] - condensed.totals["rows"][live]
+    state.posteriors.shares.count("changes", state.groups.table["share"][live], left)
     if (inner := state.spec.design.inner) and len(groups := np.union1d(groups, live[due])):
-        left = state.working(groups)
-        for group, codes in zip(groups.tolist(), left.packed()[:, inner.code].split(left.count.tolist()), strict=True):
+        kept = state.working(groups)
+        for group, codes in zip(groups.tolist(), kept.packed()[:, inner.code].split(kept.count.tolist()), strict=True):
             names = state.groups.inner_names[group]
             state.groups.inner_names[group] = {code: names[code] for code in set(codes.tolist())}
 

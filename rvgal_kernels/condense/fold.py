@@ -14,7 +14,14 @@ from rvgal_kernels.series.integrator import SeriesIntegrator
 from rvgal_kernels.series.past import Past, flattened, quartic_for, smooth_root
 from rvgal_kernels.series.path import Sites
 from rvgal_kernels.series.sites import Fitted
-from rvgal_kernels.tuning import FOLD_STRIDE, LEAST_PART, QUARTIC_BARRIER, SITE_LOOKAHEAD
+from rvgal_kernels.tuning import (
+    BEYOND_REACH_ERROR,
+    FOLD_STRIDE,
+    LEAST_PART,
+    QUARTIC_BARRIER,
+    QUARTIC_REACH,
+    SITE_LOOKAHEAD,
+)
 
 
 class Fold(Condenser):
@@ -126,4 +133,7 @@ class Fold(Condenser):
         slopes += (6 * QUARTIC_BARRIER * past.rows * u.pow(5) * slope).copysign(slopes)
         moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
         errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
+        # Effects and refinement ask for the past at draws far out, where the quartic must still hold.
+        far = quartic.coordinates(torch.cat([away + 3 * root, away - 3 * root], 1), past.part)[0].abs().amax((0, 1))
+        errors += (BEYOND_REACH_ERROR * (far - QUARTIC_REACH).clamp_min(0) * (past.rows[0] > 0)).cpu()
         return errors.nan_to_num(torch.inf, torch.inf)

@@ -172,12 +172,14 @@ def fed(frame, step, formula=FORMULA, **settings):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_rows_with_no_correlation_keep_their_slope_when_condensed(seed):
+def test_rows_with_no_correlation_keep_their_slope_when_condensed_or_are_not_settled(seed):
     """The process and the noise cannot be told apart, so their estimates wander far from where rows were folded."""
     frame = readings(seed, 0, 10, 160)
     found, wanted = fed(frame, 400, limits={"kept_rows": 200}).summary(), fed(frame, 1600).summary()
-    assert abs(found["x"].mean - wanted["x"].mean) < 0.25 * wanted["x"].sd
+    error = abs(found["x"].mean - wanted["x"].mean) / wanted["x"].sd
+    assert error < (0.25 if found.settled else 1)
     assert found["x"].sd == pytest.approx(wanted["x"].sd, rel=0.1)
+    assert found.settled or any("Rows were condensed" in message for message in found.warnings)
 
 
 def test_a_date_can_be_a_predictor_beside_the_process():

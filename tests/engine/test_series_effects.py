@@ -1,13 +1,11 @@
 """A series' folded past must give the effects that its rows give."""
 
 import numpy as np
-import pytest
 
 from rvgal_engine.results import answers
 from tests.engine.streams import live, record, send, spec_of
 
 
-@pytest.mark.xfail(strict=True, reason="A fold's error is measured on the likelihood alone, not on the effects.")
 def test_when_the_readings_have_no_serial_correlation():
     model, generator = live(spec_of("y ~ x + (1 | g) + ou(t | g)", "gaussian")), np.random.default_rng(2)
     for step in range(10):
