@@ -254,3 +254,13 @@ CHECKED_ROWS, FEWEST_CHECKED_ROWS = 20_000, 400
 CHECK_AFTER_FRACTION = 0.05
 # One look in 700 at independent rows passes this. A smaller correlation widens no interval by over a twentieth.
 SERIAL_CORRELATION_SDS, LEAST_SERIAL_CORRELATION = 3.0, 0.05
+# A misfit must be this many standard errors. Kurtosis needs more, since its own distribution has a long tail.
+MISFIT_SDS, HEAVY_TAIL_SDS = 3.0, 4.0
+# It must also matter: as a fraction of the variance and of the rows, as excess kurtosis, and as a ratio of sds.
+LEAST_OVERDISPERSION, LEAST_EXCESS_ZEROS, LEAST_KURTOSIS, LEAST_NOISE_RATIO = 0.1, 0.02, 0.5, 1.15
+# The chance that any level's noise seems to differ when none does.
+FALSE_ALARMS = 0.005
+# One row in 500 million lies this far out. In a variance, no row counts for more than one that is 4 sds out.
+OUTLIER_SDS, LARGEST_SPREAD_SCORE = 6.0, 15.0
+# With fewer rows than this, the standard errors mean little.
+FEWEST_JUDGED_ROWS = 12

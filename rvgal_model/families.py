@@ -113,7 +113,10 @@ FAMILIES = {
         "count",
         remedies=(
             ("overdispersion", 'family = "negative_binomial"'),
-            ("excess_zeros", 'family = "zero_inflated_poisson"'),
+            (
+                "excess_zeros",
+                'family = "zero_inflated_poisson", or "zero_inflated_negative_binomial" with overdispersion too',
+            ),
         ),
     ),
     "negative_binomial": FamilySpec(

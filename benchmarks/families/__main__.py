@@ -3,7 +3,6 @@
 import json
 import sys
 import time
-from pathlib import Path
 
 import click
 
@@ -48,7 +47,9 @@ def references(part: str, draws: int) -> None:
         stored = (json.loads(REFERENCES.read_text()) if REFERENCES.exists() else {}) | {case.name: found}
         lines = (f"{json.dumps(each.name)}: {json.dumps(stored[each.name])}" for each in CASES if each.name in stored)
         REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        print(case.name, found["divergences"], found["rhat"], min(each["ess"] for each in found["parameters"]), flush=True)
+        print(
+            case.name, found["divergences"], found["rhat"], min(each["ess"] for each in found["parameters"]), flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -49,14 +49,18 @@ class Case(NamedTuple):
             eta += 0.5 * random.normal(size=(groups, 3))[g, part]
         if self.design == "series":
             eta += 0.7 * autoregression(random, 0.85, rows, groups).ravel()
-        noise = np.array([0.7, 1.0, 1.6])[g % 3] if "dispersion" in self.extras else 0.15 if self.design == "pairs" else 1
+        noise = (
+            np.array([0.7, 1.0, 1.6])[g % 3] if "dispersion" in self.extras else 0.15 if self.design == "pairs" else 1
+        )
         frame = pd.DataFrame({"g": g, "t": t, "x": x, "part": part, "kind": np.array(["a", "b", "c"])[g % 3]})
         frame["w"], y = random.integers(1, 7, len(g)) / 2, responses(random, self.family, eta, noise)
         if self.family == "binomial":
             frame["w"] *= 4
             y = random.binomial(frame.w.astype(int), 1 / (1 + np.exp(-eta))) / frame.w
         if "spikes" in self.extras:
-            y = y + (random.random(len(g)) < 0.02) * 10 ** random.uniform(0.5, 4, len(g)) * random.choice([-1, 1], len(g))
+            y = y + (random.random(len(g)) < 0.02) * 10 ** random.uniform(0.5, 4, len(g)) * random.choice(
+                [-1, 1], len(g)
+            )
         if "censored" in self.extras:
             low, high = np.quantile(y, [0.2, 0.9])
             frame["side"], y = 1 * (y > high) - (y < low), y.clip(low, high)
@@ -100,6 +104,6 @@ CASES = [
     Case("zero_inflated_negative_binomial", "nested"),
     *(Case(family, "series") for family in ("gamma", "beta", "ordinal", "zero_inflated_poisson")),
     Case("gaussian", "series", ("censored",)),
-    Case("gaussian", "series", ("weights", "dispersion")),
+    Case("gaussian", "series", ("dispersion",)),
     Case("student_t", "series", ("dispersion",)),
 ]

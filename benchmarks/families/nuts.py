@@ -35,7 +35,9 @@ def _rows(case: Case, eta: Array, theta: dict[str, Array], frame: pd.DataFrame) 
         "poisson": lambda: distributions.Poisson(jnp.exp(eta)),
         "negative_binomial": lambda: distributions.NegativeBinomial2(jnp.exp(eta), noise),
     }[family]()
-    return rows if family == case.family else distributions.ZeroInflatedDistribution(rows, gate_logits=theta["logit_zero"])
+    return (
+        rows if family == case.family else distributions.ZeroInflatedDistribution(rows, gate_logits=theta["logit_zero"])
+    )
 
 
 def _cuts(theta: dict[str, Array]) -> Array:
@@ -55,7 +57,9 @@ def _model(case: Case, frame: pd.DataFrame) -> None:
         numpyro.deterministic(each.natural, value)
 
     def effects(name: str, *shape: int) -> Any:
-        return jnp.exp(theta[f"log_scale({name})"]) * numpyro.sample(name, distributions.Normal().expand((g.max() + 1, *shape)))
+        return jnp.exp(theta[f"log_scale({name})"]) * numpyro.sample(
+            name, distributions.Normal().expand((g.max() + 1, *shape))
+        )
 
     eta = theta.get("Intercept", 0) + theta["x"] * x
     if case.design == "pairs":  # a chain would not cross between the modes, so the effects are summed over a grid
@@ -70,7 +74,9 @@ def _model(case: Case, frame: pd.DataFrame) -> None:
         eta += effects("Intercept|g:part", 3)[g, part]
     if case.design == "series":
         steps, rate = np.arange(t.max() + 1), jnp.exp(-theta["log_timescale(ou|g)"])
-        root = jnp.tril(jnp.exp(-rate * abs(steps[:, None] - steps))) * jnp.where(steps, (-jnp.expm1(-2 * rate)) ** 0.5, 1)
+        root = jnp.tril(jnp.exp(-rate * abs(steps[:, None] - steps))) * jnp.where(
+            steps, (-jnp.expm1(-2 * rate)) ** 0.5, 1
+        )
         eta += (effects("ou|g", len(steps)) @ root.T)[g, t]
     if "censored" in case.extras:  # the true values are sampled too, as steps beyond the limit on the link's scale
         rows, side = np.flatnonzero(frame.side), frame.side.to_numpy()
@@ -90,7 +96,9 @@ def sample(case: Case, count: int) -> dict[str, Any]:
     numpyro.enable_validation(False)
     jax.clear_caches()
     frame, kernel = case.frame(), NUTS(_model, max_tree_depth=7, init_strategy=init_to_median, dense_mass=[("theta",)])
-    run = MCMC(kernel, num_warmup=WARM_UP, num_samples=count, num_chains=CHAINS, chain_method="vectorized", progress_bar=False)
+    run = MCMC(
+        kernel, num_warmup=WARM_UP, num_samples=count, num_chains=CHAINS, chain_method="vectorized", progress_bar=False
+    )
     run.run(jax.random.PRNGKey(0), case, frame)
     chains = {each.natural: np.asarray(run.get_samples(True)[each.natural]) for each in case.spec().parameters}
     return {

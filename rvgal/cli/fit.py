@@ -1,13 +1,14 @@
 """`rvgal fit`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rvgal.cli.file_options import data_argument, file_options
 from rvgal.cli.model_options import ask_option, device_option, json_option, method_options, prior_option
 from rvgal.cli.output import check_destination, print_summaries
+from rvgal.cli.response_options import FAMILY_HELP, response_options
 
 if TYPE_CHECKING:
     from rvgal import ReadOptions
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 @data_argument
 @click.option("--model", "model_file", metavar="FILE", help="A model file, as `rvgal init` prints.")
 @click.option("--formula", help="Instead of a model file, as in lme4: 'y ~ x + (1 | group)'.")
-@click.option("--family", help="With --formula: gaussian, bernoulli, binomial, poisson or negative_binomial.")
-@click.option("--link", help="With --formula: logit, probit or cloglog.")
+@click.option("--family", help=f"With --formula: {FAMILY_HELP}")
+@response_options
 @click.option("--save", metavar="FILE", help="Also save the fit, for `effects`, `predict` and `report`.")
 @click.option("--report", metavar="FILE", help="Also write an HTML report.")
 @ask_option
@@ -33,7 +34,7 @@ def command(
     model_file: str | None,
     formula: str | None,
     family: str | None,
-    link: str | None,
+    response: dict[str, Any],
     save: str | None,
     report: str | None,
     ask: tuple[str, ...],
@@ -48,7 +49,7 @@ def command(
     DATA is one or more files (CSV, JSON, Parquet, Excel, SAS, Stata or SPSS, compressed or not), or - for standard
     input.
     """
-    if bool(model_file) == bool(formula or family or link) or bool(formula) != bool(family):
+    if bool(model_file) == bool(formula or family or response) or bool(formula) != bool(family):
         raise click.UsageError("Give either --model, or --formula and --family.")
     if as_prior and as_json:
         raise click.UsageError("--as-prior prints a model file. Leave out --json.")
@@ -59,7 +60,7 @@ def command(
     from rvgal_tables import model_from_data, rereadable
 
     with rereadable(data) as source:
-        spec = model_from_data(source, formula, family, reading, link=link) if formula and family else None
+        spec = model_from_data(source, formula, family, reading, **response) if formula and family else None
         spec = override(spec or load_model(model_file or ""))
         spec = spec.replace(questions=spec.settings.questions | named(ask)) if ask else spec
         if report and spec.by:

@@ -7,6 +7,7 @@ import click
 
 from rvgal.cli.file_options import file_options
 from rvgal.cli.input_options import input_options
+from rvgal.cli.response_options import FAMILY_HELP, response_options
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("data", nargs=-1)
 @click.option("--formula", required=True, help="As in lme4: 'y ~ x + (1 | group)'.")
-@click.option("--family", required=True, help="gaussian, bernoulli, binomial, poisson or negative_binomial.")
-@click.option("--link", help="logit, probit or cloglog, for a bernoulli or binomial response.")
+@click.option("--family", required=True, help=FAMILY_HELP)
+@response_options
 @click.option("--name", help="The model's name; taken from the file's if not given.")
 @click.option("--by", metavar="COLUMN", help="Keep a separate posterior for each value of this column.")
 @click.option("--row-id", metavar="COLUMN", help="Column that names each row within its group.")
@@ -33,6 +34,7 @@ def command(
     data: tuple[str, ...],
     formula: str,
     family: str,
+    response: dict[str, Any],
     reading: "ReadOptions",
     source: dict[str, Any] | None,
     kafka: "KafkaSettings",
@@ -53,7 +55,7 @@ def command(
     if source:
         from rvgal.topic_sample import model_from_topic
 
-        spec = model_from_topic(kafka, source, formula, family, reading, **settings)
+        spec = model_from_topic(kafka, source, formula, family, reading, **response, **settings)
     else:
-        spec = model_from_data(data, formula, family, reading, warn_of_dropped=True, **settings)
+        spec = model_from_data(data, formula, family, reading, warn_of_dropped=True, **response, **settings)
     click.echo(commented_toml(spec).encode(), nl=False)  # TOML is UTF-8 whatever the locale

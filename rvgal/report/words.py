@@ -7,6 +7,7 @@ from rvgal.report.axes import figure
 from rvgal.summary import Parameter, Summary
 from rvgal_model.design.coding import Recipe
 from rvgal_model.design.matrix import ONE, Factor
+from rvgal_model.families import FAMILIES
 from rvgal_model.spec import ModelSpec
 
 RATIOS = {"logit": "odds", "cloglog": "hazard", "log": "rate"}
@@ -22,6 +23,8 @@ class Finding(NamedTuple):
 
 
 def scale(spec: ModelSpec) -> str:
+    if FAMILIES[spec.family].support == "positive":
+        return "on the log scale"
     return f"on the {SCALES[spec.link]} scale" if spec.link in SCALES else f"in the units of {_outcome(spec)}"
 
 
@@ -92,7 +95,7 @@ def _change(spec: ModelSpec, parameter: Parameter, step: float) -> str:
     middle, low, high = (step * value for value in (parameter.mean, parameter.lower, parameter.upper))
     if spec.link in RATIOS and max(-low, high) <= LARGEST_LOG_RATIO:
         sd = step * parameter.sd
-        what = f"times the {RATIOS[spec.link]} of {_outcome(spec)}"
+        what = f"times the {_ratio_of(spec)}"
         return f"{_ratio(middle, sd)} {what} (95% interval {_ratio(low, sd)} to {_ratio(high, sd)})"
     return (
         f"a difference of {_interval(parameter)} {'in ' + _outcome(spec) if spec.link == 'identity' else scale(spec)}"
@@ -116,17 +119,27 @@ def variation(summary: Summary) -> list[Finding]:
             else:
                 start = f"It is unclear whether the {first} and {second} effects of one {factor.name} go together"
             found.append(Finding(parameter.name, f"{start}: the correlation is {_interval(parameter)}."))
-    found += _process(summary)
-    if spec.family == "gaussian":
-        sentence = (
-            f"Single observations scatter about their expected value with an sd of {_interval(summary['sigma'])}."
+    return found + _process(summary) + _noise(summary)
+
+
+def _noise(summary: Summary) -> list[Finding]:
+    spec, declared = summary.spec, FAMILIES[summary.spec.family].parameters
+    found = [Finding(own.name, own.sentence.format(_interval(summary[own.name]))) for own in declared if own.sentence]
+    slopes = [summary[each.natural] for each in spec.parameters if each.kind == "dispersion"]
+    if slopes or spec.design.dispersion_offset is not None:
+        where = " That is where the columns of the dispersion formula are zero, or at their first level."
+        found[0] = found[0]._replace(sentence=found[0].sentence + where)
+    for index, slope in zip(spec.design.dispersion, slopes, strict=True):
+        recipe, name = spec.design.coder.recipes[index], declared[0].name
+        step = _readable_step(slope) if recipe.numbers else 1
+        middle, low, high = (
+            _ratio(min(step * each, LARGEST_LOG_RATIO), step * slope.sd)
+            for each in (slope.mean, slope.lower, slope.upper)
         )
-        found.append(Finding("sigma", sentence))
-    if spec.family == "negative_binomial":
-        sentence = (
-            f"The shape is {_interval(summary['shape'])}. The smaller it is, the more the counts vary beyond Poisson's."
+        cause = f"A rise of {figure(step, 10 * step)} in {recipe.name}" if recipe.numbers else recipe.name
+        found.append(
+            Finding(slope.name, f"{cause} goes with {middle} times the {name} (95% interval {low} to {high}).")
         )
-        found.append(Finding("shape", sentence))
     return found
 
 
@@ -145,6 +158,12 @@ def _process(summary: Summary) -> list[Finding]:
     return [Finding(sd.name, wander), Finding(memory.name, lasting)]
 
 
+def _ratio_of(spec: ModelSpec) -> str:
+    """What a coefficient's exponential multiplies."""
+    meanings = {"positive": "mean of {}", "proportion": "ratio of {0} to 1 - {0}", "ordered": "odds of a higher {}"}
+    return meanings.get(FAMILIES[spec.family].support, RATIOS[spec.link] + " of {}").format(_outcome(spec))
+
+
 def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) -> Finding:
     size = f"with an sd of {_interval(parameter)}"
     if factor.term_columns[term] != ONE:
@@ -153,9 +172,9 @@ def _spread(spec: ModelSpec, factor: Factor, term: int, parameter: Parameter) ->
     where = ", where the columns with random slopes are zero," if len(factor.terms) > 1 else ""
     sentence = f"The baseline{where} varies from one {factor.name} to another, {size} {scale(spec)}."
     if spec.link in RATIOS and parameter.mean <= LARGEST_LOG_RATIO:
-        ratio = _ratio(parameter.mean, parameter.sd)
+        ratio, ratio_name = _ratio(parameter.mean, parameter.sd), _ratio_of(spec).split()[0]
         sentence += (
-            f" One that lies one sd above the average has about {ratio} times the {RATIOS[spec.link]} of a typical one."
+            f" One that lies one sd above the average has about {ratio} times the {ratio_name} of a typical one."
         )
     else:
         sentence += f" About 95% lie within {figure(1.96 * parameter.mean, 20 * parameter.sd)} of the average."

@@ -11,7 +11,7 @@ from rvgal_kernels.fit.estimator import Prior
 from rvgal_model.columns import Floats
 from rvgal_model.design import matrix as design
 from rvgal_model.errors import RvgalError
-from rvgal_model.families import OWN_PARAMETERS
+from rvgal_model.families import DISPERSION_SLOPE, OWN_PARAMETERS
 from rvgal_model.spec import ModelSpec
 
 
@@ -33,7 +33,7 @@ def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structur
         _factor(layout.inner) if layout.inner else None,
         tuple(map(_factor, layout.crossed)),
         tuple(torch.zeros(0, dtype=torch.float64) for _ in layout.crossed),
-        tuple(each.kind.startswith("log_") for each in spec.parameters if each.kind in OWN_PARAMETERS),
+        _family_logs(spec),
         structure.ONE if layout.trials is None else layout.trials,
         layout.offset,
         device,
@@ -44,6 +44,13 @@ def build_structure(spec: ModelSpec, device: torch.device) -> structure.Structur
         dispersion=layout.dispersion,
         dispersion_offset=layout.dispersion_offset,
     )
+
+
+def _family_logs(spec: ModelSpec) -> tuple[bool, ...]:
+    """A dispersion coefficient is the log of a ratio only if its column is a level's indicator."""
+    kinds = [each.kind for each in spec.parameters if each.kind in OWN_PARAMETERS.keys() - {DISPERSION_SLOPE.kind}]
+    columns = [spec.design.coder.recipes[index] for index in spec.design.dispersion]
+    return (*(kind.startswith("log_") for kind in kinds), *(not each.numbers for each in columns))
 
 
 def build_prior(spec: ModelSpec, built: structure.Structure) -> Prior:

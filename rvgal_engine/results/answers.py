@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.posterior.importance import states_at
+from rvgal_engine.results.levels import level_columns
 from rvgal_engine.results.summary import now
 from rvgal_engine.rows.batch import Batch, spans, split_name
 from rvgal_kernels.core.batched import finish
@@ -16,6 +17,7 @@ from rvgal_kernels.core.gaussians import Normal, Quadratic
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import Rule, balanced_normals
 from rvgal_kernels.core.structure import Structure
+from rvgal_kernels.families.ordinal import Ordinal
 from rvgal_kernels.integrate.evaluate import rules_at
 from rvgal_kernels.predict import effects, noise, predictive
 from rvgal_kernels.predict.limits import response_limits
@@ -143,6 +145,9 @@ def _predict(model: LiveModel, index: int, names: list[str], rows: Floats, level
             **dict(zip(("lower", "upper"), limits, strict=True)),
             "known_group": known.is_filled[group].numpy(),
         }
+        if isinstance(family, Ordinal):
+            probabilities = family.level_probabilities(eta).mean(1).numpy()
+            columns = level_columns(model.spec.design.response_levels, columns, probabilities)
         found += [
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
         ]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rvgal_engine.results.misfit import Misfit
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_engine.results.serial_correlation import SerialCorrelation
 from rvgal_engine.results.uncentred_slopes import UncentredSlopes
@@ -16,10 +17,7 @@ from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic
 
-CHECKS: tuple[type[Check], ...] = (
-    UncentredSlopes,
-    SerialCorrelation,
-)
+CHECKS: tuple[type[Check], ...] = (UncentredSlopes, SerialCorrelation, Misfit)
 
 
 def checks_of(spec: ModelSpec) -> list[Check]:
@@ -42,17 +40,24 @@ def update_checks(state: State) -> None:
     shares["changes"][due] = 0
     posteriors.unsaved.update(np.flatnonzero(due).tolist())
     posteriors.changed.update(shares["posterior"][due].tolist())
-    groups, count = _sampled(state, due)
-    if not len(groups):
+    if not (found := sample_of(state, due)):
         return
-    kept = state.store.read(groups, state.store.count[groups] - count)
-    sample, share = Sample(state.spec, kept, state.situation(groups)), state.groups.table["share"][groups]
+    sample, share = found
     for check in checks:
         by_group = np.nan_to_num(check.statistics(sample), nan=0, posinf=1e150, neginf=-1e150)
         sums = np.zeros((len(shares), by_group.shape[1]))
         np.add.at(sums, share, by_group)
         for own in np.unique(share).tolist():
             shares.checks[own] = shares.checks[own] | {check.name: sums[own].tolist()}
+
+
+def sample_of(state: State, wanted: np.ndarray) -> tuple[Sample, Ints] | None:
+    """Kept rows of the `wanted` shares, and each sampled group's share."""
+    groups, count = _sampled(state, wanted)
+    if not len(groups):
+        return None
+    kept = state.store.read(groups, state.store.count[groups] - count)
+    return Sample(state.spec, kept, state.situation(groups)), state.groups.table["share"][groups]
 
 
 def _sampled(state: State, due: np.ndarray) -> tuple[Ints, Ints]:

@@ -40,8 +40,8 @@ class Situation:
         own = self.theta[:, structure.core_size - len(structure.family_logs) : structure.core_size]
         return structure.family_at(structure.responses(columns, row_weight), own[owner].T)
 
-    def predictor(self, rows: Tensor, owner: Tensor) -> Tensor:
-        """[R]: at the posterior mean and the groups' modes."""
+    def predictor(self, rows: Tensor, owner: Tensor, tables: list[Effects] | None = None) -> Tensor:
+        """[R]: at the posterior mean, and the groups' modes unless `tables` give other effects."""
         structure, theta = self.structure, self.theta
 
         def times(term_columns: tuple[int, ...], values: Tensor, index: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class Situation:
             return total
 
         eta = times(structure.fixed, theta, owner) + (0 if structure.offset is None else rows[:, structure.offset])
-        for factor, table in zip(structure.integrated, self.modes, strict=True):
+        for factor, table in zip(structure.integrated, tables or self.modes, strict=True):
             index = owner if factor is structure.unit else _find(table.group, table.code, owner, rows, factor)
             eta += times(factor.term_columns, table.values[:, 0], index)
         for factor, codes, start in zip(structure.crossed, structure.levels, structure.level_starts, strict=False):

@@ -27,6 +27,11 @@ def read_response(formula: Formula, settings: Settings) -> Response:
     support, node = FAMILIES[settings.family].support, formula.response
     recipe, levels = Recipe(node.name, "response", (node,)), settings.levels.get(node.name)
     weights, censoring = column(settings.weights) if settings.weights else None, _censoring(formula, settings)
+    if weights and formula.process and (formula.trials or settings.family != "binomial" or levels):
+        raise RvgalError(
+            f"weights cannot go with {formula.process.kind}(): a row that counts twice would be two readings that agree"
+            ' exactly. For a mean of n readings, use dispersion = "~ offset(-0.5 * log(n))".'
+        )
     if formula.trials:
         if settings.family != "binomial":
             raise RvgalError(f'a cbind() response needs family = "binomial", not "{settings.family}".')
@@ -116,6 +121,8 @@ def read_dispersion(settings: Settings) -> tuple[Terms, Node | None]:
         terms, offset = parse_fixed(parse_sides(f"1~{text.removeprefix('~')}")[1])
     except RvgalError as error:
         raise RvgalError(f"dispersion: {error}") from None
+    if any(node.is_curve for product in terms.products for node in product):
+        raise RvgalError("dispersion cannot hold ns(), poly() or cyclic(). Write powers, as in x + I(x^2).")
     if not terms.intercept:
         name = FAMILIES[settings.family].parameters[0].name
         raise RvgalError(f"dispersion always has an intercept, which is {name}. Remove the 0 or -1.")
