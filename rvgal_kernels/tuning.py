@@ -257,7 +257,7 @@ SERIAL_CORRELATION_SDS, LEAST_SERIAL_CORRELATION = 3.0, 0.05
 # A misfit must be this many standard errors. Kurtosis needs more, since its own distribution has a long tail.
 MISFIT_SDS, HEAVY_TAIL_SDS = 3.0, 4.0
 # It must also matter: as a fraction of the variance and of the rows, as excess kurtosis, and as a ratio of sds.
-LEAST_OVERDISPERSION, LEAST_EXCESS_ZEROS, LEAST_KURTOSIS, LEAST_NOISE_RATIO = 0.1, 0.02, 0.5, 1.15
+LEAST_OVERDISPERSION, LEAST_EXCESS_ZEROS, LEAST_KURTOSIS, LEAST_NOISE_RATIO = 0.1, 0.01, 0.5, 1.15
 # The chance that any level's noise seems to differ when none does.
 FALSE_ALARMS = 0.005
 # One row in 500 million lies this far out. In a variance, no row counts for more than one that is 4 sds out.

@@ -7,6 +7,7 @@ import time
 import click
 
 import rvgal
+from benchmarks.families import checks
 from benchmarks.families.cases import CASES, REFERENCES
 from benchmarks.references.expected import misses
 
@@ -37,19 +38,34 @@ def accuracy(part: str) -> None:
 
 @main.command()
 @click.argument("part", default="")
-@click.option("--draws", default=2000, show_default=True, help="In each chain.")
+@click.option("--draws", default=2000, show_default=True)
 def references(part: str, draws: int) -> None:
-    """Run NUTS again for the cases whose names hold PART, and store the results. Needs NumPyro."""
+    """Run NUTS for the cases whose names hold PART, or else for those with no stored result. Needs NumPyro."""
     from benchmarks.families.nuts import sample
 
-    for case in (each for each in CASES if part in each.name):
-        found = sample(case, draws)
-        stored = (json.loads(REFERENCES.read_text()) if REFERENCES.exists() else {}) | {case.name: found}
+    stored = json.loads(REFERENCES.read_text())
+    for case in [each for each in CASES if (part in each.name if part else each.name not in stored)]:
+        stored[case.name] = found = sample(case, draws)
         lines = (f"{json.dumps(each.name)}: {json.dumps(stored[each.name])}" for each in CASES if each.name in stored)
         REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         print(
             case.name, found["divergences"], found["rhat"], min(each["ess"] for each in found["parameters"]), flush=True
         )
+
+
+@main.command("checks")
+@click.argument("part", default="")
+@click.option("--sets", default=200, show_default=True, help="Data sets of 600 rows for each line.")
+def check_rates(part: str, sets: int) -> None:
+    """How often each check of fit warns. Fails under 90% of clear misfits, or from 2% of right models."""
+    failed = False
+    print(f"| Model | Truth | {' | '.join(checks.CODES)} |")
+    for trial in (each for each in (*checks.MISFITS, *checks.RIGHT) if part in " ".join(each) + (each.code or "right")):
+        counts = trial.count(sets)
+        rates = " | ".join(f"{counts[code] / sets:.1%}" for code in checks.CODES)
+        print(f"| {trial.fitted} {trial.term} | {trial.truth or 'the same'} | {rates} |", flush=True)
+        failed |= counts[trial.code] < 0.9 * sets if trial.code else max(counts.values(), default=0) >= 0.02 * sets
+    sys.exit(failed)
 
 
 if __name__ == "__main__":

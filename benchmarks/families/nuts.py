@@ -15,7 +15,7 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 from benchmarks.families.cases import Case
 
-CHAINS, WARM_UP = 2, 400
+WARM_UP = 300
 
 
 def _rows(case: Case, eta: Array, theta: dict[str, Array], frame: pd.DataFrame) -> Any:
@@ -95,14 +95,12 @@ def sample(case: Case, count: int) -> dict[str, Any]:
     numpyro.enable_x64()
     numpyro.enable_validation(False)
     jax.clear_caches()
-    frame, kernel = case.frame(), NUTS(_model, max_tree_depth=7, init_strategy=init_to_median, dense_mass=[("theta",)])
-    run = MCMC(
-        kernel, num_warmup=WARM_UP, num_samples=count, num_chains=CHAINS, chain_method="vectorized", progress_bar=False
-    )
+    frame, kernel = case.frame(), NUTS(_model, max_tree_depth=6, init_strategy=init_to_median, dense_mass=[("theta",)])
+    run = MCMC(kernel, num_warmup=WARM_UP, num_samples=count, progress_bar=False)
     run.run(jax.random.PRNGKey(0), case, frame)
     chains = {each.natural: np.asarray(run.get_samples(True)[each.natural]) for each in case.spec().parameters}
     return {
-        "method": f"NumPyro {numpyro.__version__} NUTS, {CHAINS} chains of {count} draws",
+        "method": f"NumPyro {numpyro.__version__} NUTS, {count} draws",
         "divergences": int(run.get_extra_fields()["diverging"].sum()),
         "rhat": round(max(float(split_gelman_rubin(values)) for values in chains.values()), 3),
         "observations": len(frame),

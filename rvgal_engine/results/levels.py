@@ -11,7 +11,7 @@ _ON_THE_SCALE = ("mean", "mean_lower", "mean_upper", "lower", "upper")
 
 
 def scores(levels: Sequence[str]) -> Floats:
-    """The levels themselves if they are numbers that rise evenly, as on a scale from 0 to 10. Else 1, 2, 3 and so on."""
+    """The levels themselves if they are numbers that rise evenly, as on a scale from 0 to 10. Else 1, 2, 3, ..."""
     with suppress(ValueError), np.errstate(invalid="ignore"):
         values = np.array(levels, dtype=np.float64)
         if (steps := np.diff(values))[0] > 0 and np.allclose(steps, steps[0]) and np.isfinite(values).all():

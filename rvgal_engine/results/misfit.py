@@ -19,6 +19,7 @@ from torch import Tensor
 from rvgal_engine.results.diagnostics import warning
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_kernels import tuning
+from rvgal_kernels.families import Family
 from rvgal_kernels.predict.fitted import fitted
 from rvgal_model.columns import Floats
 from rvgal_model.families import FAMILIES
@@ -38,6 +39,9 @@ class Totals(NamedTuple):
     zeros: float
     expected_zeros: float
     zeros_variance: float
+    shape_score: float  # the slope in the family's first parameter, if any, which takes up some excess of zeros
+    shape_variance: float
+    shape_covariance: float  # with the zeros
 
 
 class Level(NamedTuple):
@@ -87,19 +91,9 @@ class Misfit(Check):
         mean, variance = fitted(sample.situation, torch.from_numpy(rows), torch.from_numpy(sample.kept.member))
         eta, weight = torch.stack([mean - variance.sqrt(), mean + variance.sqrt()]), family.weight.numpy()
         spread, tails, least = (each.numpy() for each in _scores(*family.rank_range(eta)))
-        zero = np.zeros(len(rows))
-        if "excess_zeros" in self.remedies:
-            zeros = type(family)(family.responses._replace(y=0 * family.y, weight=family.y**0), family.parameters)
-            zero = (zeros.log_density(zeros.prepare(eta)) + zeros.log_constant()).exp().mean(0).numpy()
         spreads = [weight, weight**2, weight * spread, (weight * spread) ** 2]
-        totals: list[np.ndarray] = [
-            *spreads,
-            weight * tails,
-            1.0 * (least > tuning.OUTLIER_SDS),
-            weight * (rows[:, 0] == 0),
-            weight * zero,
-        ]
-        by_group = [sample.by_group(*totals, weight**2 * zero * (1 - zero))]
+        zeros = _zero_terms(family, eta) if "excess_zeros" in self.remedies else np.zeros((6, len(rows)))
+        by_group = [sample.by_group(*spreads, weight * tails, (least > tuning.OUTLIER_SDS).astype(float), *zeros)]
         for level in self.levels:
             member = rows[:, level.indicators].sum(1) == level.is_set
             by_group.append(sample.by_group(*(each * member for each in spreads)))
@@ -109,20 +103,19 @@ class Misfit(Check):
         found, size = Totals(*totals[: len(Totals._fields)].tolist()), len(Totals._fields)
         if found.rows**2 <= tuning.FEWEST_JUDGED_ROWS * found.rows_variance:
             return
+        unequal = list(self._unequal_noise(found, totals[size:].reshape(-1, 4)))
+        yield from unequal
+        if unequal:  # a mixture of noise levels has heavy tails too
+            found = found._replace(tails=0.0)
         for code, test in (("overdispersion", _overdispersion), ("excess_zeros", _zeros), ("heavy_tails", _tails)):
             if code in self.remedies and (message := test(found)):
                 yield warning(code, [], f"{message} Use {self.remedies[code]}.")
-        yield from self._unequal_noise(
-            found, dict(zip(range(len(self.levels)), totals[size:].reshape(-1, 4), strict=False))
-        )
 
-    def _unequal_noise(self, whole: Totals, by_level: dict[int, Floats]) -> Iterator[Diagnostic]:
+    def _unequal_noise(self, whole: Totals, by_level: Floats) -> Iterator[Diagnostic]:
         """Each level against all other rows."""
         bound = NormalDist().inv_cdf(1 - tuning.FALSE_ALARMS / (2 * len(by_level) or 1))
         for name in dict.fromkeys(level.name for level in self.levels):
-            sums = {
-                self.levels[place].label: each for place, each in by_level.items() if self.levels[place].name == name
-            }
+            sums = {level.label: each for level, each in zip(self.levels, by_level, strict=True) if level.name == name}
             # Rows that are in no level show that the column is a measurement.
             if sum(each[0] for each in sums.values()) < whole.rows * (1 - 1e-9):
                 continue
@@ -150,6 +143,19 @@ def _scores(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return second.clamp_max(tuning.LARGEST_SPREAD_SCORE).mean(0), fourth.mean(0), torch.maximum(low, -high).amin(0)
 
 
+def _zero_terms(family: Family, eta: Tensor) -> Floats:
+    """[6, R]: the rows' parts of the last six `Totals`."""
+    zeros = type(family)(family.responses._replace(y=0 * family.y, weight=family.y**0), family.parameters)
+    weight, prepared = family.weight, zeros.prepare(eta)
+    chance = (zeros.log_density(prepared) + zeros.log_constant()).exp()
+    score = at_zero = 0 * chance
+    if len(family.parameters):
+        score, at_zero = family.local_slopes(family.prepare(eta)).first[0], zeros.local_slopes(prepared).first[0]
+    seen, expected = weight * (family.y == 0).expand_as(eta), weight * chance
+    terms = [seen, expected, expected * (weight - expected), score, score**2, weight * expected * at_zero]
+    return torch.stack(terms).mean(1).numpy()
+
+
 def _overdispersion(found: Totals) -> str:
     if found.spread > max(tuning.MISFIT_SDS * found.spread_variance**0.5, tuning.LEAST_OVERDISPERSION * found.rows):
         ratio = 1 + found.spread / found.rows
@@ -158,8 +164,12 @@ def _overdispersion(found: Totals) -> str:
 
 
 def _zeros(found: Totals) -> str:
-    excess, least = found.zeros - found.expected_zeros, tuning.LEAST_EXCESS_ZEROS * found.rows
-    if excess > max(tuning.MISFIT_SDS * found.zeros_variance**0.5 + found.rows_variance / found.rows, least):
+    """A score test, which allows for the shape having been fitted to the same rows."""
+    excess, slope = found.zeros - found.expected_zeros, found.shape_covariance / max(found.shape_variance, 1e-300)
+    variance = max(found.zeros_variance - slope * found.shape_covariance, found.zeros_variance / 10)
+    # One row's weight is added, since a few rare zeros are far from normal.
+    bound = tuning.MISFIT_SDS * variance**0.5 + found.rows_variance / found.rows
+    if excess - slope * found.shape_score > bound and excess > tuning.LEAST_EXCESS_ZEROS * found.rows:
         seen, expected = found.zeros / found.rows, found.expected_zeros / found.rows
         return f"Of the counts, {seen:.0%} are zero, where the model expects {expected:.0%}."
     return ""

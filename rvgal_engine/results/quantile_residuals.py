@@ -31,9 +31,13 @@ def quantile_residuals(model: LiveModel, index: int) -> Residuals | None:
     sample, generator = found[0], torch.Generator().manual_seed(0)
     family, rows = sample.family, torch.from_numpy(sample.kept.rows)
     mean, variance = fitted(sample.situation, rows, torch.from_numpy(sample.kept.member))
-    eta = mean + variance.sqrt() * torch.randn(REPLICATES, len(rows), generator=generator, dtype=rows.dtype)
-    rank = torch.lerp(*family.rank_range(eta[0]), torch.rand(len(rows), generator=generator, dtype=rows.dtype))
-    simulated, expected, side = family.sample(eta, generator), family.mean(eta[0]), family.responses.side
+    eta = mean + variance.sqrt() * torch.randn(len(rows), generator=generator, dtype=rows.dtype)
+    rank = torch.lerp(*family.rank_range(eta), torch.rand(len(rows), generator=generator, dtype=rows.dtype))
+    simulated, expected, side = (
+        family.sample(eta.expand(REPLICATES, -1), generator),
+        family.mean(eta),
+        family.responses.side,
+    )
     if side is not None:
         low, high = family.y[side < 0], family.y[side > 0]
         limits = (float(low.min()) if len(low) else -torch.inf, float(high.max()) if len(high) else torch.inf)
