@@ -37,10 +37,18 @@ class Trial(NamedTuple):
             y = random.binomial(20, 1 / (1 + np.exp(-eta - 0.6 * bool(self.truth) * random.normal(size=len(g))))) / 20
         return pd.DataFrame({"g": g, "t": t, "x": x, "kind": np.array(["a", "b", "c"])[kind], "n": 20, "y": y})
 
-    def warnings(self, seed: int) -> set[str]:
+    def fit(self, seed: int) -> rvgal.Model:
         frame, weights = self.frame(seed), "n" if self.fitted == "binomial" else None
-        model = rvgal.Model.from_formula(f"y ~ x + kind + {self.term}", self.fitted, frame, weights=weights)
-        return {each["code"] for each in model.update(frame).summary().record["diagnostics"]} & set(CODES)
+        return rvgal.Model.from_formula(f"y ~ x + kind + {self.term}", self.fitted, frame, weights=weights).update(
+            frame
+        )
+
+    @staticmethod
+    def codes(model: rvgal.Model) -> set[str]:
+        return {each["code"] for each in model.summary().record["diagnostics"]} & set(CODES)
+
+    def warnings(self, seed: int) -> set[str]:
+        return self.codes(self.fit(seed))
 
     def count(self, sets: int) -> Counter[str]:
         return Counter(code for seed in range(sets) for code in self.warnings(seed))

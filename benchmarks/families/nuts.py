@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import expit, logsumexp, ndtr
 from numpyro import distributions
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_uniform
 
 from benchmarks.families.cases import Case
 
@@ -95,7 +95,7 @@ def sample(case: Case, count: int) -> dict[str, Any]:
     numpyro.enable_x64()
     numpyro.enable_validation(False)
     jax.clear_caches()
-    frame, kernel = case.frame(), NUTS(_model, max_tree_depth=6, init_strategy=init_to_median, dense_mass=[("theta",)])
+    frame, kernel = case.frame(), NUTS(_model, max_tree_depth=6, init_strategy=init_to_uniform(radius=0.1))
     run = MCMC(kernel, num_warmup=WARM_UP, num_samples=count, progress_bar=False)
     run.run(jax.random.PRNGKey(0), case, frame)
     chains = {each.natural: np.asarray(run.get_samples(True)[each.natural]) for each in case.spec().parameters}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from rvgal_model.design.coding import MAX_MAGNITUDE, Coder, Recipe, Role
 from rvgal_model.design.contrasts import INTERCEPT, categorical_variables, expand_columns
 from rvgal_model.design.matrix import ONE, Design, Factor, Process
-from rvgal_model.design.response import read_dispersion, read_response, whole_formula
+from rvgal_model.design.response import check_process, read_dispersion, read_response, whole_formula
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.families import FAMILIES
 from rvgal_model.formula.expressions import Node, Scaling, column
@@ -97,7 +97,7 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
 
     recipes = tuple(matrix.recipes)
     declared = {name: tuple(each) for name, each in settings.levels.items()}
-    return Design(
+    design = Design(
         unit=unit,
         inner=inner,
         crossed=crossed,
@@ -121,6 +121,8 @@ def lay_out(formula: Formula, settings: Settings) -> Design:
         dispersion=dispersion,
         dispersion_offset=dispersion_offset,
     )
+    check_process(design, settings.family)
+    return design
 
 
 def _unique(groups: Iterable[tuple[str, ...]]) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rvgal_model.design.coding import Recipe, ResponseKind
+from rvgal_model.design.matrix import Design
 from rvgal_model.errors import RvgalError
 from rvgal_model.families import CONTINUOUS, FAMILIES, Support
 from rvgal_model.formula.expressions import Node, column
@@ -12,6 +13,7 @@ from rvgal_model.formula.terms import Formula, Terms, parse_fixed, parse_formula
 from rvgal_model.settings import Settings
 
 MAX_RESPONSE_LEVELS = 21
+MAX_SERIES_PARAMETERS = 4  # a series' folded rows are a polynomial in all of them
 _RISING = ("log", "log1p", "log2", "log10", "sqrt", "exp", "scale", "center", "I")
 
 
@@ -27,11 +29,6 @@ def read_response(formula: Formula, settings: Settings) -> Response:
     support, node = FAMILIES[settings.family].support, formula.response
     recipe, levels = Recipe(node.name, "response", (node,)), settings.levels.get(node.name)
     weights, censoring = column(settings.weights) if settings.weights else None, _censoring(formula, settings)
-    if weights and formula.process and (formula.trials or settings.family != "binomial" or levels):
-        raise RvgalError(
-            f"weights cannot go with {formula.process.kind}(): a row that counts twice would be two readings that agree"
-            ' exactly. For a mean of n readings, use dispersion = "~ offset(-0.5 * log(n))".'
-        )
     if formula.trials:
         if settings.family != "binomial":
             raise RvgalError(f'a cbind() response needs family = "binomial", not "{settings.family}".')
@@ -127,6 +124,28 @@ def read_dispersion(settings: Settings) -> tuple[Terms, Node | None]:
         name = FAMILIES[settings.family].parameters[0].name
         raise RvgalError(f"dispersion always has an intercept, which is {name}. Remove the 0 or -1.")
     return terms, offset
+
+
+def check_process(design: Design, family: str) -> None:
+    """Refuse what ou() and ar1() cannot do."""
+    if not design.process:
+        return
+    term, declared = f"{design.process.kind}()", FAMILIES[family]
+    if design.weights is not None:
+        raise RvgalError(
+            f"weights cannot go with {term}: a row that counts twice would be two readings that agree exactly. For a"
+            ' mean of n readings, use dispersion = "~ offset(-0.5 * log(n))".'
+        )
+    if design.censoring is not None and family != "gaussian":  # the other tails would be integrated at every sweep
+        raise RvgalError(f"with {term}, only the gaussian family can be censored. Use it, on log(y) if y is skewed.")
+    if any(design.coder.recipes[index].numbers for index in design.dispersion):
+        raise RvgalError(f"with {term}, dispersion takes only categorical columns and offset(). Write factor(column).")
+    count = max(len(design.response_levels) - 1, 0) or len(declared.parameters) + len(design.dispersion)
+    if count > MAX_SERIES_PARAMETERS:
+        raise RvgalError(
+            f"the family has {count} parameters, with its cuts or its dispersion, and with {term} the limit is"
+            f" {MAX_SERIES_PARAMETERS}. Merge some levels."
+        )
 
 
 def whole_formula(settings: Settings) -> str:
