@@ -67,7 +67,12 @@ def _model(case: Case, frame: pd.DataFrame) -> None:
         by_group = _rows(case, eta + grid, theta, frame).log_prob(y).reshape(len(grid), 2, -1).sum(1)
         numpyro.factor("rows", logsumexp(by_group + distributions.Normal(0, scale).log_prob(grid), 0).sum())
         return
-    eta += effects("Intercept|g")[g]
+    # A group's level is well measured, so it is sampled as it is, and not as a multiple of its sd.
+    levels = distributions.Normal(theta.get("Intercept", 0), jnp.exp(theta["log_scale(Intercept|g)"]))
+    if case.design == "series":
+        eta += effects("Intercept|g")[g]
+    else:
+        eta = theta["x"] * x + numpyro.sample("levels", levels.expand((g.max() + 1,)))[g]
     if case.design == "slopes":
         eta += effects("x|g")[g] * x
     if case.design == "nested":
