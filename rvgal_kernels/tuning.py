@@ -221,6 +221,8 @@ LEAST_IDLE_ROWS = 100_000
 
 # Forward differences of a gradient: the step's own error and rounding's are then both about a millionth.
 DIFFERENCE_STEP = 1e-5
+# A difference that is itself differenced needs a longer step.
+VARIANCE_STEP = 1e-3
 # Expectation propagation stops once no row's predictor would move by this many of its sds.
 SITE_TOLERANCE = 2e-3
 # Late sweeps are halved, to end cycles.

@@ -3,13 +3,16 @@
 import json
 import sys
 import time
+from pathlib import Path
 
 import click
+import pandas as pd
 
 import rvgal
-from benchmarks.families import checks
-from benchmarks.families.cases import CASES, REFERENCES
+from benchmarks.families import checks, peers
+from benchmarks.families.cases import CASES, REFERENCES, Case
 from benchmarks.references.expected import misses
+from rvgal_model.spec import load_model
 
 
 @click.group()
@@ -65,6 +68,20 @@ def check_rates(part: str, sets: int) -> None:
         rates = " | ".join(f"{counts[code] / sets:.1%}" for code in checks.CODES)
         print(f"| {trial.fitted} {trial.term} | {trial.truth or 'the same'} | {rates} |", flush=True)
         failed |= counts[trial.code] < 0.9 * sets if trial.code else max(counts.values(), default=0) >= 0.02 * sets
+    sys.exit(failed)
+
+
+@main.command("peers")
+@click.argument("folders", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
+def against_r(folders: tuple[Path, ...]) -> None:
+    """Against glmmTMB or clmm: on FOLDERS that hold data.csv and model.toml, or else on simulated data. Needs R."""
+    families = ("student_t", "gamma", "beta", "ordinal", "zero_inflated_negative_binomial")
+    given = [(load_model(each / "model.toml"), pd.read_csv(each / "data.csv")) for each in folders]
+    failed = False
+    for spec, frame in given or [(Case(family).spec(), Case(family).frame()) for family in families]:
+        gap, ours, theirs = peers.compare(spec, frame)
+        print(f"| {spec.name}, {spec.family} | {gap:.2f} se | {ours:.2f} s | {theirs:.2f} s |", flush=True)
+        failed |= not gap <= 0.25 or ours > theirs
     sys.exit(failed)
 
 

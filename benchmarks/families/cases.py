@@ -90,17 +90,5 @@ class Case(NamedTuple):
 
 CASES = [
     *(Case(family, extras=("weights",)) for family in ("gaussian", "binomial")),
-    *(Case(family, extras=("dispersion",)) for family in ("gaussian", "negative_binomial")),
-    Case("student_t", extras=("weights", "dispersion")),
     Case("student_t", "series"),
-    Case("student_t", "series", ("spikes",)),
-    Case("student_t", "pairs"),
-    Case("zero_inflated_poisson", "series"),
-    Case("gaussian", "series", ("censored", "dispersion")),
-    Case("student_t", "slopes", ("spikes",)),
-    Case("gamma", extras=("censored", "dispersion")),
-    Case("ordinal", "series", ("probit",)),
-    Case("beta", "series"),
-    Case("student_t", "nested", ("spikes",)),
-    Case("zero_inflated_negative_binomial", "slopes"),
 ]

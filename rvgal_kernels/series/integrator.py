@@ -15,7 +15,7 @@ from rvgal_kernels.core.structure import ONE, Factor, Structure
 from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members, Noise
 from rvgal_kernels.series.past import Past
 from rvgal_kernels.series.path import Series
-from rvgal_kernels.series.sites import Fitted, family_gradient, fit_sites
+from rvgal_kernels.series.sites import Fitted, family_gradient, fit_sites, unmatched_gradient
 from rvgal_kernels.tuning import DIFFERENCE_STEP, FINEST_SITE_RULE
 
 
@@ -120,4 +120,4 @@ class SeriesIntegrator(Integrator):
 
 
 def _value_and_gradient(fitted: Fitted) -> Tensor:
-    return torch.cat([fitted.value[None], fitted.path.gradient(family_gradient(fitted))])
+    return torch.cat([fitted.value[None], fitted.path.gradient(family_gradient(fitted)) + unmatched_gradient(fitted)])

@@ -13,13 +13,22 @@ from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.families.base import Moments
 from rvgal_kernels.integrate.quadrature import is_small
 from rvgal_kernels.series.path import Path, Series, Sites
-from rvgal_kernels.tuning import MOST_SWEEPS, SITE_TOLERANCE, SMOOTH_SWEEPS, UNDAMPED_SWEEPS, WEAKEST_SITE
+from rvgal_kernels.tuning import (
+    MOST_SWEEPS,
+    SITE_TOLERANCE,
+    SMOOTH_SWEEPS,
+    UNDAMPED_SWEEPS,
+    VARIANCE_STEP,
+    WEAKEST_SITE,
+)
 
 
 class Fitted(NamedTuple):
     path: Path
     corrections: Tensor  # [n, 1, C, G]: the log of what each row's likelihood holds beyond its site
     in_family: Tensor  # [m, n, 1, C, G]: each row's expected slope in the family's parameters
+    # [n, 1, C, G]: the corrections' slope in the predictor's variance, if some sites could not match that variance
+    unmatched: Tensor | None = None
 
     @property
     def value(self) -> Tensor:
@@ -46,12 +55,35 @@ def fit_sites(series: Series, rule: Rule, start: Sites | None = None, smooth: bo
         new = (1 / tilted.as_guide(Moments(marginal, variance)).variance - 1 / cavity.variance).clamp_min(
             WEAKEST_SITE / cavity.variance
         )
+        if smooth and not family.is_log_concave:  # its sites reach that floor, and each would put a kink in the result
+            new = torch.where(precision > 0, precision, new)
         pull = (tilted.mean - cavity.mean) / cavity.variance + new * (tilted.mean - marginal)
         if sweep > UNDAMPED_SWEEPS:
             new, pull = (new + precision) / 2, (pull + precision * residual) / 2
         path = Path(series, Sites(marginal + pull / new, new * (family.weight > 0)))
+    unmatched = (
+        None if family.is_log_concave else (tilted.variance - variance) / (2 * variance**2) * (family.weight > 0)
+    )
     of_site = 0.5 * (kept.log() - precision * kept * (target - cavity.mean).square())
-    return Fitted(path, (tilted.log_total - of_site) * (family.weight > 0), tilted.parameter_slopes)
+    return Fitted(path, (tilted.log_total - of_site) * (family.weight > 0), tilted.parameter_slopes, unmatched)
+
+
+def unmatched_gradient(fitted: Fitted) -> Tensor | float:
+    """[d, C, G]: what Fisher's identity misses where sites could not match their rows' variance, by differences."""
+    if fitted.unmatched is None:
+        return 0.0
+    series, sites = fitted.path.series, fitted.path.sites
+    structure, theta, first = series.structure, series.theta, len(series.structure.fixed)
+    entries, gradient = structure.unit.entries, theta.new_zeros(len(theta), *series.shape)
+    # The family's parameters reach the variance only through folded rows.
+    for place in range(first, first + len(entries) + 2 if series.past is None else len(theta)):
+        step, moved = torch.full_like(theta[0], VARIANCE_STEP), theta.clone()
+        if len(structure.unit.term_columns) <= place - first < len(entries):  # in the units of its row
+            step *= theta[first + entries[place - first][0]].exp() + theta[place].abs()
+        moved[place] += step
+        variance = Path(Series(structure, series.rows, series.past, moved), sites).predictor[1]
+        gradient[place] = (fitted.unmatched * (variance - fitted.path.predictor[1])).sum((0, 1)) / step
+    return gradient
 
 
 def family_gradient(fitted: Fitted) -> Tensor:

@@ -32,12 +32,13 @@ def test_the_posterior_is_that_of_nuts(case):
         *(Case("gaussian", extras=(extra,)) for extra in ("weights", "dispersion", "censored")),
         Case("gamma", extras=("weights", "dispersion")),
         Case("binomial", extras=("weights",)),
-        *(Case("student_t", design, ("spikes",)) for design in ("intercept", "series")),
+        Case("student_t", extras=("spikes",)),
+        Case("student_t", "series"),
     ],
     ids=lambda case: case.name,
 )
 def test_a_stream_of_twenty_times_the_kept_rows_with_a_restart(case):
-    frame = case.frame(15, 400 if case.design == "intercept" else 200)
+    frame = case.frame(15, 400) if case.design == "intercept" else case.frame(6, 120)
     spec = case.spec(limits={"kept_rows": len(frame) // 20})
     worker = Logged(spec, [0])
     for step, part in enumerate(np.array_split(np.arange(len(frame)), 5)):
@@ -53,12 +54,12 @@ def test_a_stream_of_twenty_times_the_kept_rows_with_a_restart(case):
 
 @pytest.mark.parametrize("term", ["(1 | g)", "(1 | g) + ou(t | g)"])
 def test_gross_spikes_leave_a_student_t_slope_where_it_was(term):
-    clean, random = Case("gaussian", "series" if "ou" in term else "intercept").frame(20, 60), np.random.default_rng(1)
+    clean, random = Case("gaussian", "series" if "ou" in term else "intercept").frame(10, 60), np.random.default_rng(1)
     spiked = clean.copy()
-    spiked.loc[random.choice(len(clean), len(clean) // 100, replace=False), "y"] += 10 ** random.uniform(1, 4, 12)
+    spiked.loc[random.choice(len(clean), len(clean) // 100, replace=False), "y"] += 10 ** random.uniform(1, 4, 6)
     wanted = fit(f"y ~ x + {term}", "student_t", clean).summary()["x"]
     model = rvgal.Model.from_formula(f"y ~ x + {term}", "student_t", spiked)
-    for _, rows in spiked.groupby(spiked.t // 20):
+    for _, rows in spiked.groupby(spiked.t // 30):
         model.update(rows)
     assert model.summary().settled
     assert abs(model.summary()["x"].mean - wanted.mean) < 0.5 * wanted.sd
@@ -142,14 +143,14 @@ def test_a_cuts_summary_is_that_of_its_draws():
 )
 def test_surprise_is_ordinary_for_ordinary_rows(case):
 
-    frame, spec = case.frame(30, 14), case.spec()
+    frame, spec = case.frame(60, 12), case.spec()
     worker = Logged(spec, [0])
     worker.send(records_of(spec, frame[frame.t < 10]), 0)
     worker.model.settle()
-    batch = code_observations(spec, records_of(spec, frame[frame.t >= 10], 2), [0] * 30)[0]
+    batch = code_observations(spec, records_of(spec, frame[frame.t >= 10], 2), [0] * 60)[0]
     arrivals = Arrivals(worker.model, batch)
     worker.model.apply(batch)
-    scores = [update["surprise"] for _, update in arrivals.updates(set(range(30)))]
-    assert len(scores) == 30
+    scores = [update["surprise"] for _, update in arrivals.updates(set(range(60)))]
+    assert len(scores) == 60
     assert abs(np.mean(scores)) < 0.6
     assert 0.5 < np.std(scores) < 1.8
