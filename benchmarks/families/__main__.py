@@ -64,7 +64,7 @@ def check_rates(part: str, sets: int) -> None:
     failed = False
     print(f"| Model | Truth | {' | '.join(checks.CODES)} |")
     for trial in (each for each in (*checks.MISFITS, *checks.RIGHT) if part in " ".join(each) + (each.code or "right")):
-        counts = trial.count(sets)
+        counts = trial.tally(sets)
         rates = " | ".join(f"{counts[code] / sets:.1%}" for code in checks.CODES)
         print(f"| {trial.fitted} {trial.term} | {trial.truth or 'the same'} | {rates} |", flush=True)
         failed |= counts[trial.code] < 0.9 * sets if trial.code else max(counts.values(), default=0) >= 0.02 * sets

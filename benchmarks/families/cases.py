@@ -73,6 +73,7 @@ class Case(NamedTuple):
         return build_model(
             {
                 "name": "m",
+                "refine": False,  # the integrals are what is tested here
                 "formula": f"y ~ x + {TERMS[self.design]}",
                 "family": self.family,
                 "link": "probit" if "probit" in self.extras else None,

@@ -39,9 +39,9 @@ class Trial(NamedTuple):
 
     def fit(self, seed: int) -> rvgal.Model:
         frame, weights = self.frame(seed), "n" if self.fitted == "binomial" else None
-        return rvgal.Model.from_formula(f"y ~ x + kind + {self.term}", self.fitted, frame, weights=weights).update(
-            frame
-        )
+        return rvgal.Model.from_formula(
+            f"y ~ x + kind + {self.term}", self.fitted, frame, weights=weights, refine=False
+        ).update(frame)
 
     @staticmethod
     def codes(model: rvgal.Model) -> set[str]:
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
     def warnings(self, seed: int) -> set[str]:
         return self.codes(self.fit(seed))
 
-    def count(self, sets: int) -> Counter[str]:
+    def tally(self, sets: int) -> Counter[str]:
         return Counter(code for seed in range(sets) for code in self.warnings(seed))
 
 

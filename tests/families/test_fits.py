@@ -15,7 +15,7 @@ from tests.support import cases
 
 
 def fit(formula, family, frame, **settings):
-    return rvgal.Model.from_formula(formula, family, frame, **settings).update(frame)
+    return rvgal.Model.from_formula(formula, family, frame, refine=False, **settings).update(frame)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -58,7 +58,7 @@ def test_gross_spikes_leave_a_student_t_slope_where_it_was(term):
     spiked = clean.copy()
     spiked.loc[random.choice(len(clean), len(clean) // 100, replace=False), "y"] += 10 ** random.uniform(1, 4, 6)
     wanted = fit(f"y ~ x + {term}", "student_t", clean).summary()["x"]
-    model = rvgal.Model.from_formula(f"y ~ x + {term}", "student_t", spiked)
+    model = rvgal.Model.from_formula(f"y ~ x + {term}", "student_t", spiked, refine=False)
     for _, rows in spiked.groupby(spiked.t // 30):
         model.update(rows)
     assert model.summary().settled

@@ -119,7 +119,7 @@ def test_derived_priors_suit_the_datas_units_and_are_written_out(family):
         frame, "y ~ x + (1 | g)", family, dispersion=None if family == "ordinal" else "~ kind + x"
     )
     assert parse_model(commented_toml(derived)) == derived
-    summary = rvgal.Model(derived).update(frame).summary()
+    summary = rvgal.Model(derived.replace(refine=False)).update(frame).summary()
     assert summary.settled
     assert not {each["code"] for each in summary.record["diagnostics"]} & {"prior_conflict", "prior_dominates"}
     assert abs(summary["x"].mean - 0.04 * (1e-5 if family == "student_t" else 1)) < 3 * summary["x"].sd
