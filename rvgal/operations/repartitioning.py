@@ -83,7 +83,14 @@ def _seeds(spec: ModelSpec, old: list[Share], count: int) -> list[Share]:
         seed["counts"] = {name: value + share["counts"].get(name, 0) for name, value in seed["counts"].items()}
     for partition in () if spec.by or spec.traits.sequential else range(count):
         nothing: Any = old[0]["frozen"] | {"gradient": [0.0] * len(old[0]["frozen"]["gradient"]), "precision": []}
-        blank: Any = {"counts": {}, "measures": {}, "frozen": nothing, "frozen_mean": [], "frozen_variance": []}
+        blank: Any = {
+            "counts": {},
+            "measures": {},
+            "frozen": nothing,
+            "frozen_value": 0.0,
+            "frozen_mean": [],
+            "frozen_variance": [],
+        }
         seeds.setdefault(("", partition), old[0] | blank | {"partition": partition})
     clocks = defaultdict(list)
     for share in old:
@@ -91,6 +98,7 @@ def _seeds(spec: ModelSpec, old: list[Share], count: int) -> list[Share]:
     for seed in seeds.values():  # the earliest clock, so that the worker's own expiry tombstones what it drops
         seed["clock"] = min(clocks[seed["by"]], key=lambda clock: -float("inf") if clock is None else clock)
         seed["latest"], seed["checks"] = [], {}
+        seed["request"] = seed["reply"] = seed["refined"] = None  # they were between the old partitions
     return list(seeds.values())
 
 
