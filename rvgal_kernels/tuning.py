@@ -108,7 +108,7 @@ RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
 # From these on, a Gaussian can put an interval's end out by 4% of its width. Several factors may have twice as much.
 REFINING_SKEW, REFINING_COEFFICIENT_SKEW = 0.3, 0.2
 # The same for the width of a log scale, which marks few groups, and which cubature points that are drawn in miss.
-REFINING_LOG_SD = 0.17
+REFINING_LOG_SD = 0.14
 # Refining goes on down to this part of those thresholds, so that a stream near one does not go to and fro.
 REFINING_HYSTERESIS = 0.7
 # Draws in a round that only shapes the proposal: at least so many, and so many for each parameter.
@@ -119,6 +119,8 @@ GOOD_EFFICIENCY, MOST_ROUNDS = 0.55, 7
 WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 400
 # Each costs two bytes in every published posterior.
 MOST_DRAWS = 8192
+# A model that could afford this many aims at twice the draws, since few rows leave the longest tails.
+CHEAP_DRAWS = 16 * MOST_DRAWS
 # Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.
 LARGEST_PARETO_SHAPE, HARMLESS_WEIGHT = 0.7, 0.005
 # Rows times nodes times draws in one round: a few seconds. Each draw also factorises the crossed effects' precision.

@@ -16,6 +16,7 @@ from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.fit.crossed import with_effects
 from rvgal_kernels.fit.estimator import Estimates
 from rvgal_kernels.tuning import (
+    CHEAP_DRAWS,
     CROSSED_NODES_AT_ONCE,
     GOOD_EFFICIENCY,
     HARMLESS_WEIGHT,
@@ -202,7 +203,7 @@ def pilot_count(size: int, most: int) -> int:
 def next_request(request: Request, weights: Weights, most: int) -> Request | None:
     """The next round, of at most `most` draws, unless this one's will do."""
     size, efficiency = len(request.proposal.mean), weights.effective / request.count
-    wanted = WANTED_DRAWS / _thrift(most)
+    wanted = WANTED_DRAWS / _thrift(most) * (2 if most >= CHEAP_DRAWS else 1)
     enough = weights.effective >= max(0.6 * wanted, RELIABLE_DRAWS)
     tame = weights.pareto_shape() <= LARGEST_PARETO_SHAPE or np.exp(weights.logs).sum() * HARMLESS_WEIGHT > 1
     if most < PILOT_DRAWS or (request.final and ((enough and tame) or request.round + 1 >= MOST_ROUNDS)):
@@ -211,7 +212,7 @@ def next_request(request: Request, weights: Weights, most: int) -> Request | Non
     final = request.final or request.round + 3 >= MOST_ROUNDS or efficiency >= GOOD_EFFICIENCY
     # A refitted proposal does at least a little better than the last.
     count = _round_up(wanted / min(efficiency + 0.2, 0.8)) if final else pilot_count(size, most)
-    return replace(request, round=request.round + 1, count=min(count, most), final=final, proposal=proposal)
+    return replace(request, round=request.round + 1, count=min(count, most, MOST_DRAWS), final=final, proposal=proposal)
 
 
 def _round_up(count: float) -> int:

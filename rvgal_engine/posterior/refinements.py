@@ -33,7 +33,6 @@ from rvgal_kernels.fit import estimator
 from rvgal_kernels.fit.likelihood import choose_values, log_likelihoods, row_cost, value_rules
 from rvgal_kernels.tuning import (
     LARGEST_REFINED_STATE,
-    MOST_DRAWS,
     MOST_ROUND_ELEMENTS,
     OUTRUN,
     PILOT_DRAWS,
@@ -190,7 +189,7 @@ class Refinements:
         rows = int(self._rows.snapshot(np.array([index]))[1].count.sum()) * own["rows"].sum()
         cost = rows / max(own["rows"][own["local"]].sum(), 1) * self._row_costs.get(index, self._probing_cost(index))
         affordable = MOST_ROUND_ELEMENTS / max(cost, 1) * (posteriors.structure.size <= LARGEST_REFINED_STATE)
-        return min(MOST_DRAWS, int(affordable) // PILOT_DRAWS * PILOT_DRAWS)
+        return int(affordable) // PILOT_DRAWS * PILOT_DRAWS
 
     def _begin(self, index: int, first: int) -> Steps[None]:
         posteriors, gaussian = self._posteriors, self._posteriors.marginal(index)
