@@ -32,7 +32,10 @@ def test_the_posterior_is_that_of_a_fit_with_the_level_from_the_start(kind):
         frame["y"] = frame.x + lfilter([1], [1, -0.7], steps[0]) + 0.7 * steps[1]
     is_late = (frame.g >= 140) if kind == "frozen" else (frame.t >= 35)
     frame.loc[is_late & (frame.index % 2 == 0), "mode"] = "c"
-    before, after = (spec_of(formula, family, levels={"mode": list(each)}, limits=limits) for each in ("ab", "abcd"))
+    before, after = (
+        spec_of(formula, family, levels={"mode": list(each)}, limits=limits, refine=kind == "poisson")
+        for each in ("ab", "abcd")
+    )
 
     old, records = live(before), records_of(before, frame[~is_late])
     outcome = send(old, records)

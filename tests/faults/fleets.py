@@ -14,7 +14,7 @@ DEVICES, INPUT_PARTITIONS = 6, 5
 class Fleets:
     def __init__(self, kafka, seed):
         self.topic, self._observations = f"{kafka.topic_prefix}.theirs", kafka.topics.observations
-        common = {"family": "gaussian", "limits": {"kept_rows": 150}}
+        common = {"family": "gaussian", "refine": False, "limits": {"kept_rows": 150}}
         self.specs = [spec_of(name="fleet", **common), spec_of(name="fed", input={"topic": self.topic}, **common)]
         self.rows, self._random = [], np.random.default_rng(seed)
         self._effects = self._random.normal(size=DEVICES)

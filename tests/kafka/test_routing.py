@@ -17,7 +17,7 @@ from tests.support import wait_until
 from tests.support.operators import command, contents, put
 from tests.support.workers import WorkerThread, await_fit, published, run_until_idle, send_records, sharing
 
-SPEC, FRAME = spec_of(), counts(60, 4)
+SPEC, FRAME = spec_of(refine=False), counts(60, 4)
 
 
 def crc32(kafka, records):

@@ -28,7 +28,7 @@ SECTIONS = {
     for title, text in re.findall(r"^##+ (.+)\n((?:(?!##).*\n)*)", PAGE, re.MULTILINE)
     if (commands := re.findall(r"^    rvgal (.+)", text, re.MULTILINE))
 }
-SPEC, FRAME = spec_of(), counts(60, 4)
+SPEC, FRAME = spec_of(refine=False), counts(60, 4)
 RECORDS = records_of(SPEC, FRAME)
 
 
@@ -60,7 +60,7 @@ def as_json(frame):
 
 
 def reading(topic, **settings):
-    return spec_of(name="fed", input={"topic": topic}, **settings)
+    return spec_of(name="fed", input={"topic": topic}, refine=False, **settings)
 
 
 def test_every_section_with_commands_is_followed_here():
@@ -110,9 +110,9 @@ def test_more_partitions_for_every_kind_of_state(kafka, models):
     frame = counts(24, 8).assign(site=lambda rows: rows.g % 3, t=np.arange(192) % 8.0)
     specs = [
         spec_of(name="condensed", limits={"group_rows": 5}),
-        spec_of(name="frozen", limits={"kept_rows": 100}),
-        spec_of(name="by-site", by="site"),
-        spec_of(name="windowed", time="t", window=4.5),
+        spec_of(name="frozen", refine=False, limits={"kept_rows": 100}),
+        spec_of(name="by-site", by="site", refine=False),
+        spec_of(name="windowed", time="t", window=4.5, refine=False),
         spec_of(name="paper", method="paper", paper={"S": 10, "S_alpha": 10}),
     ]
 

@@ -16,7 +16,7 @@ from tests.support import wait_until
 from tests.support.operators import command, put
 from tests.support.workers import PATIENCE, WorkerThread, await_fit, await_sharing, run_until_idle, send_records
 
-SPEC, FRAME = spec_of(), counts(30, 4)
+SPEC, FRAME = spec_of(refine=False), counts(30, 4)
 RECORDS = records_of(SPEC, FRAME)
 
 

@@ -24,7 +24,7 @@ from tests.support.workers import (
     send_records,
 )
 
-SPEC, FRAME = spec_of(), counts(60, 4)
+SPEC, FRAME = spec_of(refine=False), counts(60, 4)
 RECORDS = records_of(SPEC, FRAME)
 COMPACT = {"cleanup.policy": "compact"}
 
