@@ -91,5 +91,6 @@ class Case(NamedTuple):
 
 CASES = [
     *(Case(family, extras=("weights",)) for family in ("gaussian", "binomial")),
+    Case("gaussian", extras=("dispersion",)),
     Case("student_t", "series"),
 ]
