@@ -268,3 +268,5 @@ FALSE_ALARMS = 0.005
 OUTLIER_SDS, LARGEST_SPREAD_SCORE = 6.0, 15.0
 # With fewer rows than this, the standard errors mean little.
 FEWEST_JUDGED_ROWS = 12
+# Pairs of rows at 0.8 df put sigma and df 0.2 sd out, with no finer rule showing it. These leave a margin.
+HEAVIEST_SAFE_DF, SMALL_GROUP_ROWS = 1.5, 3

@@ -26,7 +26,7 @@ from rvgal_tables.scratch import FirstPlaces
 from rvgal_tables.table import Block, Table, quoted
 from rvgal_tables.values.dates import unit_for
 from rvgal_tables.values.labels import Labels, read_ids, read_levels, refuse_measurements
-from rvgal_tables.values.marks import without_marks
+from rvgal_tables.values.marks import refuse_words, without_marks
 from rvgal_tables.values.numbers import NumberReader
 
 _PLACES_A_TABLE = 2**40
@@ -47,6 +47,7 @@ class Roles:
     groups: tuple[str, ...] = ()  # the ids that name groups or posteriors
     response: tuple[str, ...] = ()  # empty when the rows are for prediction
     marked: Mapping[str, str] = field(default_factory=dict)  # numbers that are not read, but made of another's marks
+    sides: str | None = None  # the column that says which rows are censored
 
     def wanted(self) -> Wanted:
         names = dict.fromkeys(name for name in (*self.numbers, *self.levels, *self.ids) if name not in self.marked)
@@ -134,6 +135,7 @@ class _Reading:
         )
         watched = [scrutiny.Numbers(name) for name in roles.numbers if roles.response]
         for block in table.blocks():
+            refuse_words(table, block, None if roles.marked else roles.sides)
             numbers, labels = self._values(table, without_marks(block, roles.marked), reader)
             self._carrier.fill(numbers, labels)
             gaps = self._gaps(table, block, numbers, labels)
@@ -238,7 +240,9 @@ def roles_of(spec: ModelSpec, response: bool = True) -> Roles:
         groups=(*groups, *filter(None, [spec.by])),
     )
     if response:
-        return replace(roles, response=design.response_columns, marked=marked_columns(spec.settings))
+        return replace(
+            roles, response=design.response_columns, marked=marked_columns(spec.settings), sides=spec.settings.censored
+        )
     levels = {name: each for name, each in spec.levels.items() if name not in design.response_columns}
     trials = () if design.trials is None else design.coder.recipes[design.trials].inputs
     needed = (*design.predictor_columns, *levels, spec.by)

@@ -170,6 +170,7 @@ def _infer_roles(
         groups=(*used.grouping, *filter(None, [given.by])),
         response=used.response,
         marked=marked,
+        sides=given.censored,
     )
     return roles, orders
 

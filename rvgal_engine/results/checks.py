@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rvgal_engine.results.doubtful_rows import CensoringSide, HeavyTailedGroups
 from rvgal_engine.results.misfit import Misfit
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_engine.results.serial_correlation import SerialCorrelation
@@ -17,7 +18,7 @@ from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic
 
-CHECKS: tuple[type[Check], ...] = (UncentredSlopes, SerialCorrelation, Misfit)
+CHECKS: tuple[type[Check], ...] = (UncentredSlopes, SerialCorrelation, Misfit, CensoringSide, HeavyTailedGroups)
 
 
 def checks_of(spec: ModelSpec) -> list[Check]:

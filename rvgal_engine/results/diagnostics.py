@@ -87,7 +87,7 @@ def convergence(evidence: Evidence) -> Iterator[Diagnostic]:
         yield note(
             "unsettled", "Earlier groups are being revisited or the intervals refined, so figures may still move."
         )
-    if spec.family == "gaussian":
+    if spec.family == "gaussian" and spec.design.censoring is None:
         yield note("integration", "The random effects are integrated exactly.")
     elif error > NODE_ERROR:
         names = [parameter.natural for parameter in spec.parameters if parameter.kind == "log_scale"]

@@ -6,10 +6,12 @@ from statistics import NormalDist
 import numpy as np
 
 from rvgal_model.columns import Floats
+from rvgal_model.errors import RvgalError
 from rvgal_model.families import FAMILIES
 from rvgal_model.spec import ModelSpec
 
 Prior = tuple[float, float]  # mean and sd
+WIDEST_NOISE_PRIOR = 30.0  # the sd of a logarithm
 
 
 def on_link_scale(spec: ModelSpec, response: Floats) -> Floats:
@@ -58,6 +60,12 @@ def own_priors(
         spread = float(np.ptp(values) if two_valued else values.std()) or abs(float(values[0])) or 1.0
         by_name[name] = 0.0, size / spread
         sd = math.hypot(sd, size * float(np.abs(values).min() if two_valued else values.mean()) / spread)
+        if sd > WIDEST_NOISE_PRIOR:
+            term = name.partition(":")[2]
+            raise RvgalError(
+                f"in dispersion, {term} lies so far from zero that {first.name} at zero would mean nothing. Put its"
+                " column in center(), as in '~ center(year)'."
+            )
     if design.dispersion_offset is not None:
         mean -= float(matrix[:, design.dispersion_offset].mean())
-    return by_kind | {first.kind: (mean, min(sd, 50.0)), "dispersion": (0.0, size)}, by_name
+    return by_kind | {first.kind: (mean, sd), "dispersion": (0.0, size)}, by_name

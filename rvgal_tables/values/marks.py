@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rvgal_tables.table import Block, distinct, is_text
+from rvgal_tables.table import Block, Table, distinct, is_text
+from rvgal_tables.values import spellings
 
 _SIDES = {"<": -1.0, "≤": -1.0, ">": 1.0, "≥": 1.0}
 
@@ -20,6 +21,18 @@ def without_marks(block: Block, marked: Mapping[str, str]) -> Block:
             if any(sides):
                 cells[source], cells[name] = [bare[code] for code in codes.tolist()], np.array(sides)[codes]
     return Block(cells, block.places)
+
+
+def refuse_words(table: Table, block: Block, name: str | None) -> None:
+    """A column of sides holds numbers. True and false do not say which side."""
+    if name is None or name not in block.cells:
+        return
+    values, codes = distinct(block.cells[name])
+    for code, value in enumerate(values):
+        text = spellings.tidy(value) if isinstance(value, str) else ""
+        if isinstance(value, bool) or (text.isalpha() and text.casefold() not in spellings.MISSING_NUMBERS):
+            complaint = "is no side. Write -1 if the truth is below the response, 0 if equal to it, or 1 if above."
+            raise table.error(block.places[(codes == code).argmax()], name, value, complaint)
 
 
 def _split(value: object) -> tuple[object, float]:

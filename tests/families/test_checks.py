@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rvgal
+from benchmarks.families.cases import Case
 from benchmarks.families.checks import MISFITS, RIGHT, Trial
 from rvgal_engine.results.quantile_residuals import quantile_residuals
 from tests.engine.streams import Logged, records_of, spec_of
@@ -53,3 +54,20 @@ def test_checks_add_over_partitions_and_survive_a_restart():
     ]
     assert messages[0] == messages[1]
     assert 'family = "negative_binomial"' in messages[0][0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_censoring_on_the_wrong_side_is_warned_of(sign):
+    case = Case("gaussian", extras=("censored",))
+    frame = case.frame(20, 6)
+    summary = rvgal.Model(case.spec()).update(frame.assign(side=sign * frame.side)).summary()
+    assert sum("recode them" in each for each in summary.warnings) == (2 if sign < 0 else 0)
+
+
+@pytest.mark.parametrize("apart", [0, 8])
+def test_small_groups_with_the_heaviest_tails_are_warned_of(apart):
+    random, (g, t) = np.random.default_rng(0), np.divmod(np.arange(80), 2)
+    y = 3 * random.normal(size=40)[g] + 0.3 * random.normal(size=80) + apart * (t == 0) * (g % 5 == 0)
+    rows = {"g": g, "y": y}
+    summary = rvgal.Model.from_formula("y ~ (1 | g)", "student_t", rows, refine=False).update(rows).summary()
+    assert any("each effect's tails" in each for each in summary.warnings) == bool(apart)

@@ -57,6 +57,7 @@ def test_a_model_that_cannot_work_is_refused_when_it_loads(settings, message):
         ({"family": "binomial", "weights": "w"}, {"y": 0.33, "w": 10}, "no whole number of successes"),
         ({"family": "binomial", "weights": "w"}, {"y": 0, "w": 2.5}, "whole number from 1"),
         ({"censored": "c"}, {"y": 1, "c": 2}, "must be -1"),
+        *(({"censored": "c"}, {"y": 1, "c": side}, "is no side. Write -1") for side in (True, "FALSE", "left")),
         ({"censored": "y"}, {"y": "<LOD"}, "'<LOD' is not a number"),
         ({}, {"y": "<0.5"}, "--censored"),
     ],
@@ -116,10 +117,17 @@ def test_derived_priors_suit_the_datas_units_and_are_written_out(family):
     frame = Case(family, extras=("spikes",) * (family == "student_t")).frame()
     frame = frame.assign(x=2020 + 10 * frame.x, y=frame.y * (1e-5 if family in ("student_t", "gamma") else 1))
     derived = model_from_data(
-        frame, "y ~ x + (1 | g)", family, dispersion=None if family == "ordinal" else "~ kind + x"
+        frame, "y ~ x + (1 | g)", family, dispersion=None if family == "ordinal" else "~ kind + center(x)"
     )
     assert parse_model(commented_toml(derived)) == derived
     summary = rvgal.Model(derived.replace(refine=False)).update(frame).summary()
     assert summary.settled
     assert not {each["code"] for each in summary.record["diagnostics"]} & {"prior_conflict", "prior_dominates"}
     assert abs(summary["x"].mean - 0.04 * (1e-5 if family == "student_t" else 1)) < 3 * summary["x"].sd
+
+
+def test_a_noise_predictor_far_from_zero_must_be_centred():
+    with pytest.raises(rvgal.RvgalError, match=r"year lies so far.*center\(year\)"):
+        model_from_data(
+            Case("gaussian").frame().eval("year = 2000 + t"), "y ~ (1 | g)", "gaussian", dispersion="~ year"
+        )

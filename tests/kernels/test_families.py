@@ -88,6 +88,12 @@ def test_censored_rows_have_their_tails_probability_and_its_derivatives(name):
         ("student_t", [-6.0, -6.1, 0.2, 7.0, 7.2], [0.0, 2.0, -1.5, 1.0]),
         ("student_t", [4.5], [0.0, 0.0, -1.5, 1.2]),  # an outlier, or an unusual group
         ("student_t", [3.0, 3.1, 2.9, 1e7], [0.0, 0.5, -1.5, 1.0]),
+        pytest.param(
+            "student_t",
+            [0.0, 0.2],
+            [0.0, 1.1, -3.0, -0.5],
+            marks=pytest.mark.xfail(strict=True, reason="under one df, the rules do not reach a small group's tails"),
+        ),
         ("zero_inflated_poisson", [0.0] * 5, [4.0, 0.3, -1.0]),  # extra zeros, or a low rate
         ("zero_inflated_poisson", [0.0] * 9 + [9.0], [1.0, 0.5, -2.0]),
         ("zero_inflated_negative_binomial", [0.0] * 6, [4.0, 0.3, 2.0, -1.0]),
