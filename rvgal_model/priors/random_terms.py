@@ -39,7 +39,7 @@ def factor_priors(
     ]
     priors, depth = (
         [],
-        math.log(effect / noise) / 3,
+        math.log(effect / noise) / 2,
     )  # in quiet data, a term can be as small as the noise and still show
     for row, other in factor.entries:
         if row != other:
