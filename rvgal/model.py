@@ -39,6 +39,8 @@ from rvgal_tables.options import DEFAULT_OPTIONS
 
 Path = str | os.PathLike[str]
 
+LEAST_DATE_SECONDS = 1e7  # a column of dates has a mean this far from 1970, unless they fall within months of it
+
 
 class Model:
     """A posterior that follows its data.
@@ -209,9 +211,9 @@ class Model:
             raise RvgalError(f"The level must lie between 0 and 1, such as 0.9, not {level}.")
         if back_transform:
             response_inverse(self._spec)  # refuses before the work
-        found, is_file = [], False
-        for chunk in self._read(data, options, Notes(), response=False):
-            is_file = chunk.table.is_file
+        found, is_file, notes, first = [], False, Notes(), None
+        for chunk in self._read(data, options, notes, response=False):
+            is_file, first = chunk.table.is_file, first or chunk
             names, members = group_names(self._spec, chunk), dict[str, list[int]]()
             for row, name in enumerate(names):
                 members.setdefault(split_name(name)[0], []).append(row)
@@ -226,6 +228,8 @@ class Model:
                     )
                 for row, name, result in zip(chunk.positions[rows].tolist(), own, results, strict=True):
                     found.append({"row": row, "group": split_name(name)[1], **result})
+        if first:
+            self._refuse_stray_dates(first, notes)
         named = list(dict.fromkeys(result["group"] for result in found if result["group"]))
         if len(named) > (not is_file) and not any(result["known_group"] for result in found):
             self._warn_of_strangers(named)
@@ -274,6 +278,16 @@ class Model:
     def _with_outcome(self, rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
         outcome = self._spec.modelled
         return [row | {"modelled": outcome} for row in rows] if outcome else list(rows)
+
+    def _refuse_stray_dates(self, first: Chunk, notes: Notes) -> None:
+        """A model file need not list its date columns, so for the others the model's own rows decide."""
+        for name in notes.date_columns.keys() - {*self._spec.settings.read.date_columns, *self._notes.date_columns}:
+            usual = self._spreads(split_name(group_names(self._spec, first)[0])[0]).get(name)
+            if usual and abs(usual.mean) < LEAST_DATE_SECONDS:
+                raise RvgalError(
+                    f"{first.where(0)}, column {name!r}: this is a date, but the model's values are numbers near "
+                    f"{usual.mean:.3g}. Give a number."
+                )
 
     def _warn_of_strangers(self, groups: list[str]) -> None:
         indices = self._live.posteriors.index.values()

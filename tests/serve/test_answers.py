@@ -120,6 +120,8 @@ def test_effects_are_those_of_the_model_in_python(clinic, name, by, groups):
     [
         ("m", {"rows": [ROW, ROW | {"x": "high"}]}, 422, "rows[1].x", "'high'"),
         ("m", {"rows": [ROW, ROW | {"arm": "drugg"}]}, 422, "rows[1].arm", "Did you mean 'drug'?"),
+        ("m", {"rows": [ROW | {"x": "2024-01-01"}]}, 422, "rows[0].x", "is a date"),
+        ("m", {"rows": [ROW, ROW | {"x": "2024-01-01"}]}, 422, "rows[1].x", "date"),
         ("m", {"rows": [ROW, ROW | {"x": None}]}, 422, "rows[1].x", "missing"),
         ("m", {"rows": [ROW | {"x": float("nan")}]}, 422, "rows[0].x", "missing"),
         ("m", {"rows": [ROW | {"x": float("inf")}]}, 422, "rows[0].x", "inf"),
