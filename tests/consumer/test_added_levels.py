@@ -40,6 +40,7 @@ def test_the_posterior_is_that_of_a_fit_with_the_level_from_the_start(kind):
     old, records = live(before), records_of(before, frame[~is_late])
     outcome = send(old, records)
     assert settled(old)[gone]
+    assert kind != "poisson" or old.posteriors.refined
     stored = {RowsKey("m", id_hash, name): OBSERVATION.encode(records[at]) for at, name, id_hash in outcome.kept}
     stored |= {RowsKey("m", id_hash, name): None for _, name, id_hash in outcome.dropped}
     stored |= {key: value for _, key, value in outcome.writes}
