@@ -21,6 +21,7 @@ from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
 from rvgal_engine.results import answers
 from rvgal_engine.results.population import back_transformed, response_inverse
+from rvgal_engine.results.quantile_residuals import quantile_residuals
 from rvgal_engine.results.questions import answer_all, answer_draws, mark
 from rvgal_engine.results.recent_series import recent_series
 from rvgal_engine.results.spreads import kept_spreads
@@ -257,7 +258,8 @@ class Model:
 
         effects = self.effects(by=by) if self._spec.traits.keeps_rows else []
         series = recent_series(self._live, self._index(by), effects)
-        write_report(path, self.summary(by=by), effects, series, self._spreads(by))
+        residuals = quantile_residuals(self._live, self._index(by))
+        write_report(path, self.summary(by=by), effects, series, self._spreads(by), residuals)
 
     def _index(self, by: object) -> int:
         """A posterior that is about to be read. Refining waits for this, so that updates do not pay for it."""

@@ -15,10 +15,12 @@ from rvgal.report.axes import figure
 from rvgal.report.caterpillars import caterpillars
 from rvgal.report.curves import curves
 from rvgal.report.questions import cards
+from rvgal.report.residuals import fit_charts
 from rvgal.report.series import series_charts
 from rvgal.report.trajectories import trajectories
 from rvgal.summary import Summary
 from rvgal.writing import replacing
+from rvgal_engine.results.quantile_residuals import Residuals
 from rvgal_model.design.spreads import Spread
 
 if TYPE_CHECKING:
@@ -33,8 +35,9 @@ def write_report(
     effects: list[dict[str, Any]] | None,
     series: Sequence["RecentSeries"] = (),
     spreads: Mapping[str, Spread] | None = None,
+    residuals: Residuals | None = None,
 ) -> None:
-    page = render_report(summary, effects, series, spreads)
+    page = render_report(summary, effects, series, spreads, residuals)
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
 
@@ -44,6 +47,7 @@ def render_report(
     effects: list[dict[str, Any]] | None,
     series: Sequence["RecentSeries"] = (),
     spreads: Mapping[str, Spread] | None = None,
+    residuals: Residuals | None = None,
 ) -> str:
     """`effects` are the rows of `Model.effects`, or None if there are too many. `spreads` give the curves' ranges."""
     pages = Environment(
@@ -71,6 +75,7 @@ def render_report(
         forests=charts.forests(summary),
         densities=charts.densities(summary, draws),
         pairs=charts.pairs(draws),
+        fit=fit_charts(summary.spec, residuals),
         trajectories=trajectories(summary),
         series=series_charts(summary, series),
         caterpillars=None if effects is None else caterpillars(effects),

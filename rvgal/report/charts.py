@@ -43,7 +43,9 @@ def forests(summary: Summary) -> list[Forest]:
         *_on_like_scales("Fixed effects", of_kind("fixed")),
         *_on_like_scales("Standard deviations", of_kind("log_scale", "log_sigma")),
         *_on_like_scales("Correlation in time", of_kind("log_timescale")),
-        *_on_like_scales("Dispersion", of_kind("log_shape")),
+        *_on_like_scales("Dispersion", of_kind("log_shape", "log_precision", "log_df", "logit_zero")),
+        *_on_like_scales("Effects on the noise", of_kind("dispersion")),
+        *_on_like_scales("Cuts between levels", of_kind("first_cut", "log_gap")),
     ]
     if correlations := of_kind("off_diagonal"):
         found.append(Forest("Correlations", correlations, Axis.around([-1, 1])))
