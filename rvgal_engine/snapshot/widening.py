@@ -118,9 +118,6 @@ def widen_share(spec: ModelSpec, share: Share) -> Share:
         "frozen_variance": vector(share["frozen_variance"], np.nan),
         "anchor": anchor,
         "checks": {},
-        "request": None,  # draws of fewer parameters are of no use
-        "reply": None,
-        "refined": None,
         "request": None,  # a refinement's points lack the new coefficients
         "reply": None,
         "refined": None,
