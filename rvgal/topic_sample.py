@@ -17,6 +17,7 @@ from rvgal_consumer.ops.deployment import topic_partitions
 from rvgal_model.derive import formula_columns
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.input_settings import KEY, TIMESTAMP, Input
+from rvgal_model.labels import MAX_NAME_CHARACTERS
 from rvgal_model.settings import read_settings
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import KafkaSettings
@@ -67,9 +68,7 @@ def model_from_topic(
     odd = set().union(
         *(_odd_rows(cells) for name, cells in columns.items() if name in (*used.response, *used.either, *used.numeric))
     )
-    odd |= {
-        row for cells in columns.values() for row, cell in enumerate(cells) if isinstance(cell, dict | list | bytes)
-    }
+    odd |= {row for cells in columns.values() for row, cell in enumerate(cells) if _is_unusable(cell)}
     if left_out := len(found.unreadable) + len(odd):
         message = f"Left out of the sample: {left_out:,} unreadable messages, or rows with a value of the wrong kind."
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -135,6 +134,12 @@ def _located(table: Input, names: list[str], messages: Fetched, kafka: KafkaSett
 def _are_milliseconds(times: list[Any]) -> bool:
     """As seconds, these would be fifteen thousand years ahead."""
     return bool(numbers := [each for each in times if isinstance(each, int | float)]) and 5e11 < median(numbers) < 5e12
+
+
+def _is_unusable(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return len(cell) > MAX_NAME_CHARACTERS or bool(re.search(r"[\ud800-\udfff]", cell))
+    return isinstance(cell, dict | list | bytes)
 
 
 def _as_list(cells: Any) -> list[Any]:

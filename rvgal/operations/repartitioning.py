@@ -1,25 +1,32 @@
 """Shares a backup's groups out among another number of partitions."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
 
 from rvgal.operations.backup_file import BackupFile, Stored
-from rvgal_consumer.ingest.routing import homes_of
+from rvgal_consumer.ingest.routing import encode_move, homes_of
+from rvgal_consumer.ingest.unpacking import read_move
 from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_engine.snapshot.widening import widen_share
 from rvgal_model.errors import RvgalError
 from rvgal_model.spec import ModelSpec, parse_model
+from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import SHARE, Share, read_stored, signed
+from rvgal_schemas.records.columns import spans
 from rvgal_schemas.records.keys import ModelKey, ShareKey, model_of, parse_key
 from rvgal_schemas.records.latest import Latest
+from rvgal_schemas.records.moves import MOVE
 from rvgal_schemas.records.outputs import MODEL_FILE
-from rvgal_schemas.records.partitioning import home_partition
+from rvgal_schemas.records.partitioning import group_homes, home_partition, partition_for
 
 RECORDS_AT_ONCE = 20_000
 
@@ -39,6 +46,34 @@ def repartition(latest: Latest, file: BackupFile, count: int) -> Iterator[Stored
             _keep_digest([share for share in old if share["by"] == by], [share for share in new if share["by"] == by])
         latest.update({ShareKey(share["partition"], name, share["by"]): SHARE.encode(share) for share in new})
     return _at_home(file, specs, count)
+
+
+def unread_at_home(latest: Latest, messages: Iterator[Stored], before: int, count: int) -> Iterator[Stored]:
+    """Left for a worker to send on, a move would arrive behind newer rows from the same partition, and undo them."""
+    spec_of = cache(partial(_spec, latest))
+    for message in messages:
+        key, value = message.key(), message.value() or b""
+        if value.startswith(MOVE.header):
+            with suppress(RvgalError):  # it is damaged, or of a model with no posterior yet: a worker sees to it
+                yield from _split_move(message, spec_of, count)
+                continue
+        is_keyed = key and partition_for(key, before) == message.place
+        yield message._replace(place=partition_for(key, count) if key and is_keyed else message.place % count)
+
+
+def _split_move(message: Stored, spec_of: Callable[[str], ModelSpec], count: int) -> list[Stored]:
+    move, counts, origins = read_move(message.value() or b"")
+    records, _, errors = decode_all(move["records"], (), ())
+    for error in errors.values():
+        raise error
+    homes = group_homes(spec_of(move["model"]), records.by.tolist(), records.group.tolist(), count)
+    first, parts = counts.cumsum() - counts, []
+    for home in np.unique(homes).tolist():
+        own = np.flatnonzero(homes == home)
+        values = [move["records"][place] for place in own.tolist()]
+        value = encode_move(move, values, counts[own], origins[spans(first[own], counts[own])])
+        parts.append(message._replace(place=home, stored_value=value))
+    return parts
 
 
 def _spec(latest: Latest, name: str) -> ModelSpec:

@@ -19,7 +19,6 @@ from rvgal_schemas.records.checkpoints import PROGRESS, Progress, new_progress
 from rvgal_schemas.records.keys import InputKey, Key, ProgressKey, parse_key
 from rvgal_schemas.records.latest import Latest, in_parts
 from rvgal_schemas.records.moves import MOVE
-from rvgal_schemas.records.partitioning import partition_for
 
 
 @dataclass(frozen=True)
@@ -52,11 +51,12 @@ def restore_backup(kafka: KafkaSettings, file: BackupFile, partitions: int | Non
     rows: Iterable[Stored] = (
         each for each in file.read("groups") if not isinstance(parse_key(each.key()), ProgressKey)
     )
+    unread = file.read("observations")
     if count != before:
         _require_movable(file, topics.observations, is_new, count < before)
-        from rvgal.operations.repartitioning import repartition  # loads torch
+        from rvgal.operations.repartitioning import repartition, unread_at_home  # loads torch
 
-        rows = repartition(latest, file, count)
+        rows, unread = repartition(latest, file, count), unread_at_home(latest, unread, before, count)
     # 2. Write the rows, the input that was waiting, and last the checkpoints. No worker accepts a part of that.
     progress = _progress(kafka, stored, count, is_repartitioned=count != before)
     for key, at in progress.items() if is_new else ():
@@ -75,9 +75,9 @@ def restore_backup(kafka: KafkaSettings, file: BackupFile, partitions: int | Non
         for topic, messages in ((topics.groups, rows), (topics.sources, file.read("sources"))):
             for each in messages:
                 delivery.put(topic, each.key(), each.value(), each.place)
-        for each in file.read("observations") if is_new else ():
+        for each in unread if is_new else ():
             extras = {"timestamp": max(each.time, 0), "headers": each.headers}
-            delivery.put(topics.observations, each.key(), each.value(), _place(each, before, count), **extras)
+            delivery.put(topics.observations, each.key(), each.value(), each.place, **extras)
         for key, at in progress.items():
             if isinstance(key, ProgressKey):
                 delivery.put(topics.groups, key.encode(), PROGRESS.encode(at), key.partition)
@@ -95,12 +95,6 @@ def _live_keys(kafka: KafkaSettings, topic: str) -> list[tuple[int, bytes]]:
         (each.partition() or 0, each.key() or b""): each.value() is not None for each in read_to_end(kafka, topic)
     }
     return [place for place, is_live in latest.items() if is_live]
-
-
-def _place(message: Stored, before: int, count: int) -> int:
-    """Workers move any record that is not at home, except those of method paper, which are always keyed."""
-    key = message.key()
-    return partition_for(key, count) if key and partition_for(key, before) == message.place else message.place % count
 
 
 def _require_movable(file: BackupFile, topic: str, is_new: bool, is_shrinking: bool) -> None:

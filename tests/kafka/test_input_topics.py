@@ -21,7 +21,7 @@ from tests.engine.streams import counts, spec_of
 from tests.faults import traps
 from tests.support import wait_until
 from tests.support.cases import EPILEPSY, gap
-from tests.support.operators import command, make_topic, put, recreate
+from tests.support.operators import command, make_topic, other_prefix, put, recreate
 from tests.support.workers import (
     WorkerProcess,
     WorkerThread,
@@ -122,6 +122,48 @@ def test_a_later_message_corrects_an_earlier_one_on_any_partition(kafka, topic):
     thread = run_until_idle(kafka, spec, batch_records=5)
     await_fit(kafka, spec, frame)
     assert thread.metric("skipped_rows_total", model="m", reason="filtered") == 180
+    for changed in (
+        spec.replace(row_id=None),
+        spec.replace(input=spec.input.model_dump(exclude_none=True) | {"where": {}}),
+    ):
+        with pytest.raises(RvgalError, match=r"chosen under the old one.*rvgal retire"):
+            run_until_idle(kafka, changed)
+
+
+def test_moves_that_were_unread_at_a_change_of_partitions_do_not_undo_corrections(kafka, topic, tmp_path):
+    frame, spec = FRAME.assign(visit=np.arange(180) % 6), spec_of(row_id="visit", refine=False, input={"topic": topic})
+    put(kafka, topic, scattered(rows(frame[:5])))
+    run_until_idle(kafka, spec)
+    put(kafka, topic, scattered(rows(frame.assign(y=9))))
+    with WorkerThread(kafka, spec) as thread:
+        commit = thread.worker._commit
+        thread.worker._commit = lambda work, at: (commit(work, at), work.moved and thread.worker.stop())
+        thread.wait()
+    put(kafka, topic, scattered(rows(frame)))
+    assert " 0 unread" not in command(kafka, "backup", tmp_path / "backup").stdout
+    with other_prefix(kafka, "2") as grown:
+        command(grown, "restore", tmp_path / "backup", "--partitions", 4)
+        run_until_idle(grown, spec)
+        await_fit(grown, spec, frame)
+
+
+def test_a_failover_never_guesses_and_earlier_rejections_can_still_be_replayed(kafka, topic, tmp_path):
+    frame, file = FRAME.assign(mode=np.resize(["a", "b", "c"], 180)), tmp_path / "m.toml"
+    make_topic(kafka, successor := f"{kafka.topic_prefix}.copy", 5)
+    spec = spec_of("y ~ mode + (1 | g)", levels={"mode": ["a", "b"]}, refine=False, input={"topic": topic})
+    put(kafka, topic, scattered(rows(frame[:170])))
+    run_until_idle(kafka, spec)
+    file.write_text((spec := spec.replace(input={"topic": successor}, levels={"mode": list("abc")})).to_toml())
+    for values in ([], rows(frame[170:])):  # a mirror that has not begun, and then only later timestamps
+        put(kafka, successor, scattered(values))
+        assert "cannot be told" in command(kafka, "failover", "--model", file, status=1).stderr
+        assert "do not show" in command(kafka, "failover", "--model", file, "--unmatched=skip", status=1).stderr
+    command(kafka, "failover", "--model", file, "--unmatched=read")
+    command(kafka, "backup", tmp_path / "backup")
+    command(kafka, "restore", tmp_path / "backup", "--replace")
+    command(kafka, "rejected", "--replay")
+    run_until_idle(kafka, spec)
+    await_fit(kafka, spec, frame)
 
 
 def test_a_row_that_the_model_refuses_costs_no_other_message(kafka, topic):
@@ -189,13 +231,24 @@ def test_rows_count_once_when_the_state_is_lost_and_everything_is_read_again(kaf
 def test_init_samples_a_topic_and_the_doctor_compares_it_with_the_model(kafka, topic, tmp_path):
     frame = FRAME.assign(mode=np.resize(["eco", "full"], 180), t=1_700_000_000_000 + np.arange(180) * 10**6)
     nested = [{"meta": {"device": row.pop("g")}, "body": row} for row in rows(frame)]
-    put(kafka, topic, scattered([*nested, b"junk", nested[0] | {"body": {"x": "high", "y": 1, "mode": "eco"}}]))
+    put(
+        kafka,
+        topic,
+        scattered(
+            [
+                *nested,
+                b"junk",
+                nested[0] | {"meta": {"device": "\ud800"}},
+                nested[0] | {"body": {"x": "high", "y": 1, "mode": "eco"}},
+            ]
+        ),
+    )
     init = partial(command, kafka, "init", "--topic", topic, "--family", "poisson", "--formula")
     assert (
         "Their fields are: body.mode, body.t, body.x, body.y, meta.device" in init("y ~ x + (1 | g)", status=1).stderr
     )
     result = init("y ~ x + mode + (1 | g)", "--column=g=meta.device", "--name=m", "--time=t", "--window=30d")
-    assert "Left out of the sample: 2" in result.stderr
+    assert "Left out of the sample: 3" in result.stderr
     spec = parse_model(result.stdout)
     assert spec.input.columns == {
         "g": "meta.device",

@@ -22,6 +22,7 @@ class _Messages(Table):
     def error(self, place: int, column: str, value: object, complaint: str) -> RvgalError:
         """A worker has none of the options that a file's remedies name. Some are settings of the model file."""
         complaint = re.sub(r"--dates ([\w-]+)", r'dates = "\1" under [read]', complaint)
+        complaint = complaint.replace(", or leave it empty", "")
         finding, *remedies = re.split(r"(?<=\.) (?=[A-Z])", complaint)
         return RvgalError(" ".join([finding, *([each for each in remedies if "--" not in each] or ["Correct it."])]))
 

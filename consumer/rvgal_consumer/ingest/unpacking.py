@@ -104,7 +104,7 @@ class Unpacker:
     ) -> bytes | Entries | None:
         try:
             if value.startswith(MOVE.header):
-                move, counts, origins = _read_move(value)
+                move, counts, origins = read_move(value)
                 proof = move["model"], move["partition"], move["offset"], move["run"]
                 if not move["topic"] or self._counts(proof, len(origins), work):
                     work.read += len(origins)
@@ -137,7 +137,7 @@ class Unpacker:
         return is_current
 
 
-def _read_move(value: bytes) -> tuple[Move, Ints, Origins]:
+def read_move(value: bytes) -> tuple[Move, Ints, Origins]:
     move = MOVE.decode(value)
     if move["records"] and len(move["counts"]) == 4 * len(move["records"]):
         counts = np.frombuffer(move["counts"], "<i4").astype(np.int64)

@@ -1,14 +1,17 @@
 """What `rvgal doctor` and every worker check. A check raises what stops a worker, and returns lesser warnings."""
 
+import json
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import structlog
+from xxhash import xxh3_64_hexdigest
 
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_engine.snapshot.shares import check_rebuildable
 from rvgal_engine.snapshot.widening import widen_share
 from rvgal_model.errors import RvgalError
+from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.topics import alter_command, require_aligned, require_compacted, require_uncompacted
 from rvgal_schemas.records.checkpoints import SHARE, read_stored
 from rvgal_schemas.records.keys import InputKey, ProgressKey, ShareKey
@@ -45,6 +48,15 @@ def state_checks(deployment: Deployment, latest: Latest, rebuild: bool) -> Itera
     yield "stored progress", partial(_progress, deployment, latest)
     for name in deployment.specs:
         yield f"model file of {name}", partial(_model_file, deployment, latest, name, rebuild)
+
+
+def selection(spec: ModelSpec) -> str:
+    """The settings outside the fingerprint that decide which rows an input topic gives."""
+    assert spec.input
+    where = {
+        path: sorted(map(str, each if isinstance(each, list) else [each])) for path, each in spec.input.where.items()
+    }
+    return xxh3_64_hexdigest(json.dumps([where, spec.input.rows, spec.row_id], sort_keys=True).encode())
 
 
 def _aligned(deployment: Deployment) -> list[str]:
@@ -121,5 +133,10 @@ def _model_file(deployment: Deployment, latest: Latest, name: str, rebuild: bool
                 raise RvgalError(
                     f"{name!r} has been reading {progress['topic']}, and its model file now names {spec.input.topic}. "
                     f"If that is a copy or a successor, stop the workers and run `rvgal failover`. {afresh}"
+                )
+            if progress and progress["selection"] != selection(spec):
+                raise RvgalError(
+                    f"[input.where], [input] rows or row_id of {name!r} has changed, and the rows counted so far were "
+                    f"chosen under the old one. Put it back. {afresh}"
                 )
     return []

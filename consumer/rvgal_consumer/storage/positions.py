@@ -7,6 +7,7 @@ from uuid import uuid4
 import structlog
 
 from rvgal_consumer.ingest.inputs import Reader
+from rvgal_consumer.ops.checks import selection
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.checkpoints import Progress, new_progress
@@ -33,6 +34,7 @@ def starting_progress(
                 progress["run"], progress["last_time"] = uuid4().hex, _start_time(deployment, reader) - 1
         progress["next_offset"] = _still_there(reader, partition, progress, topic.id, accept_lost_input)
         identity = Progress(topic=reader.topic, topic_id=topic.id, consumer_group=deployment.kafka.consumer_group)
+        identity["selection"] = selection(deployment.specs[reader.model]) if reader.model else ""
         found[partition] = progress | identity
     return found
 
@@ -57,7 +59,8 @@ def _start_time(deployment: Deployment, reader: Reader) -> int:
 def _still_there(reader: Reader, partition: int, progress: Progress, topic_id: str, accept_lost_input: bool) -> int:
     offset, (first, end) = progress["next_offset"], reader.extent(partition)
     place = f"Partition {partition} of {reader.topic}"
-    remedy = "Pass --accept-lost-input to go on from what is there, then produce the rest again."
+    rest = "; the rows in between will not count." if reader.model else ", then produce the rest again."
+    remedy = f"Pass --accept-lost-input to go on from what is there{rest}"
     if progress["topic_id"] not in ("", topic_id):
         problem = f"{place} is not the one that the state was read from: the topic was made anew, or is a mirror."
         remedy = "Its offsets mean something else. Stop the workers and run `rvgal failover`."

@@ -112,6 +112,7 @@ class Progress(TypedDict, total=False):
     last_count: int
     commit: str
     models: list[str]
+    selection: str
     run: str
     ended_runs: dict[str, int]
 
