@@ -108,7 +108,7 @@ RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
 # From these on, a Gaussian can put an interval's end out by 4% of its width. Several factors may have twice as much.
 REFINING_SKEW, REFINING_COEFFICIENT_SKEW = 0.3, 0.2
 # The same for the width of a log scale, which marks few groups, and which cubature points that are drawn in miss.
-REFINING_LOG_SD = 0.14
+REFINING_LOG_SD, SEVERAL_FACTORS_LOG_SD = 0.14, 0.19
 # Refining goes on down to this part of those thresholds, so that a stream near one does not go to and fro.
 REFINING_HYSTERESIS = 0.7
 # Draws in a round that only shapes the proposal: at least so many, and so many for each parameter.

@@ -43,6 +43,7 @@ from rvgal_kernels.tuning import (
     REFINING_SKEW,
     ROUGH_ERROR,
     SETTLED_ERROR,
+    SEVERAL_FACTORS_LOG_SD,
     USABLE_DRAWS,
 )
 from rvgal_model.columns import Floats, Ints
@@ -65,10 +66,9 @@ def departures(posteriors: Posteriors, index: int) -> Floats:
     kinds, skew = np.array([parameter.kind for parameter in spec.parameters]), np.zeros(len(spec.parameters))
     skew[:size] = posteriors.anchors_of(index).skew.numpy()[:, :size].max(0, initial=0)
     widths = np.sqrt(posteriors.marginal(index).covariance.diagonal()) * np.isin(kinds, ("log_scale", "log_sigma"))
-    found = np.maximum(
-        skew / np.where(kinds == "fixed", REFINING_COEFFICIENT_SKEW, REFINING_SKEW), widths / REFINING_LOG_SD
-    )
-    return np.asarray(found / min(len(spec.design.factors), 2))
+    several = len(spec.design.factors) > 1
+    skew /= np.where(kinds == "fixed", REFINING_COEFFICIENT_SKEW, REFINING_SKEW) * (2 if several else 1)
+    return np.asarray(np.maximum(skew, widths / (SEVERAL_FACTORS_LOG_SD if several else REFINING_LOG_SD)))
 
 
 class Refinements:

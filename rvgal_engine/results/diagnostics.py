@@ -133,6 +133,9 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
     pull = np.abs(evidence.covariance @ np.linalg.solve(spec.prior_covariance, gap)) / np.sqrt(
         evidence.covariance.diagonal()
     )
+    # An sd that may be zero lies as low as its prior lets it, which `variance_near_zero` says.
+    vague = np.array([each["mean"] < CLEAR_OF_ZERO_SDS * each["sd"] for each in evidence.parameters])
+    pull[vague & (gap < 0) & (_kinds(evidence) == "log_scale")] = 0
     if (conflict := (np.maximum(np.abs(alone), np.abs(given)) > CONFLICT_SDS) & (pull > CONFLICT_PULL)).any():
         message = (
             "The data put {} more than three prior sds from the prior's mean, and the prior holds the answer back. "

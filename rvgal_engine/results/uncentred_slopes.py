@@ -11,7 +11,7 @@ import numpy as np
 from rvgal_engine.results.diagnostics import warning
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_model.columns import Floats
-from rvgal_model.design.matrix import Factor
+from rvgal_model.design.matrix import ONE, Factor
 from rvgal_schemas.records.outputs import Diagnostic
 
 FARTHEST_SDS = 4.0  # of the column
@@ -23,9 +23,11 @@ class UncentredSlopes(Check):
     @cached_property
     def slopes(self) -> list[tuple[Factor, int, float]]:
         """Each with its centre."""
-        factors = self.spec.design.factors
+        factors = [each for each in self.spec.design.factors if each.term_columns[:1] == (ONE,)]
         return [
-            (each, term, each.centres[term] if each.centres else 0.0) for each in factors for term in each.centrable
+            (each, term, each.centres[term] if each.centres else 0.0)
+            for each in factors
+            for term in range(1, len(each.terms))
         ]
 
     @property
@@ -41,6 +43,13 @@ class UncentredSlopes(Check):
             mean = total / max(count, 1)
             if abs(mean) > FARTHEST_SDS * np.sqrt(max(squares / max(count, 1) - mean**2, 0)):
                 label, slope = factor.label(term), factor.terms[term]
+                if term not in factor.centrable:
+                    message = (
+                        "{} is of a slope that is independent of the intercept at zero, far from the data, which "
+                        f"forces it to be small. Write center({slope}) in the random term, or | in place of ||."
+                    )
+                    yield warning(self.name, [f"sd({label})"], message)
+                    continue
                 message = (
                     "The column of a random slope is far from its centre, so {} may be far out. Under "
                     f'[prior.random_center], set "{label}" = {centre + mean:.6g}; `rvgal init` does so.'

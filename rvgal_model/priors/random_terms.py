@@ -37,10 +37,8 @@ def factor_priors(
         Column.of(np.ones(1) if index == ONE else matrix[:, index] - centres.get(factor.label(term), 0.0))
         for term, index in enumerate(factor.term_columns)
     ]
-    priors, depth = (
-        [],
-        math.log(effect / noise) / 2,
-    )  # in quiet data, a term can be as small as the noise and still show
+    # In quiet data, a term can be as small as the noise and still show.
+    priors, depth = [], math.log(effect / noise) / 2
     for row, other in factor.entries:
         if row != other:
             priors.append((0.0, 2 * effect / columns[row].spread))

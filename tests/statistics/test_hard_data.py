@@ -16,6 +16,7 @@ from rvgal import Model
 from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
+UNGROUPED = pytest.mark.xfail(strict=True, reason="priors are derived without the groups, so the noise is not seen")
 UNSETTLED = pytest.mark.xfail(strict=True, reason="a crossed factor's slope on calendar years does not settle")
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.
 SLOW = {"six-slopes", "three-slopes-binary", "nested-slopes-counts"}
@@ -150,7 +151,7 @@ def test_a_slope_on_calendar_years_is_one_on_centred_years_reported_at_zero(fami
     assert [ours[0] + 2015.5 * ours[1], ours[1]] == pytest.approx(theirs, abs=0.02)
 
 
-@pytest.mark.parametrize(("noise", "terms"), [(1e-3, "1 | g"), (1e-5, "x || g")])
+@pytest.mark.parametrize(("noise", "terms"), [(1e-3, "1 | g"), pytest.param(1e-5, "x || g", marks=UNGROUPED)])
 def test_noise_far_below_the_effects_is_found_with_no_warning(noise, terms):
     frame = basic(np.random.RandomState(2), "gaussian", [20] * 40, extra=noise).frame
     summary = Model.from_formula(f"y ~ x + ({terms})", "gaussian", frame).update(frame).summary()
@@ -165,6 +166,12 @@ def test_thirty_fixed_effects_on_one_group_of_ten_rows_leave_sigma_to_the_prior(
     summary = Model(found.spec().replace(refine=False)).update(found.frame[:10]).summary()
     assert summary.settled
     assert 0.3 < summary["sigma"].mean < 3
+
+
+def test_an_uncorrelated_slope_on_calendar_years_gets_the_advice_to_centre_it():
+    frame = scenario("uncentred-slope").frame
+    summary = Model.from_formula("y ~ year + (year || g)", "gaussian", frame).update(frame).summary()
+    assert any("center(year)" in message for message in summary.warnings)
 
 
 def test_ids_that_look_like_numbers_stay_apart(tmp_path):

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from benchmarks.references import brute_force
 from benchmarks.references.expected import ONE_FACTOR, gap, misses
+from benchmarks.references.scenarios import nested
 from benchmarks.references.simulate import basic
 from rvgal import Model, Summary
 from rvgal_engine.posterior.importance import Weights
@@ -214,3 +215,11 @@ def test_the_cheap_rules_for_a_gaussian_response_are_exact(layout):
         for rules in (value_rules(structure, fineness)[0], rules_at(structure, fineness))
     )
     np.testing.assert_allclose(cheap, full, rtol=1e-10)
+
+
+def test_few_outer_groups_are_refined():
+    found = nested(np.random.RandomState(1), "gaussian", (6, 20), (2, 2))
+    summary = Model(found.spec()).update(found.frame).summary()
+    plain = Model(found.spec().replace(refine=False)).update(found.frame).summary()
+    assert summary.to_dict()["refinement"]
+    assert summary["Intercept"].sd > 1.08 * plain["Intercept"].sd
