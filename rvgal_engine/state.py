@@ -110,7 +110,8 @@ class State:
             chosen = self.working(live)
             return chosen.spread(index, len(share)), chosen
         everything = self.store.view(share.copy())
-        keys = self.store.patterns[live, 0] + mix(share[live].astype(np.uint64))
+        # Patterns are sums, so they are mixed first: otherwise one more row could pass for another share.
+        keys = mix(self.store.patterns[live, 0]) + share[live].astype(np.uint64)
         if len(np.unique(some := keys[-ROWS_AT_ONCE:])) >= 0.8 * len(some):
             return everything, everything.take(index)
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)

@@ -125,3 +125,11 @@ def test_levels_far_beyond_the_limit_together_are_refused_with_the_remedy():
         send(model, [record(partition, y=[1] * 300, x=[0] * 300, labels=levels)], partition)
     with pytest.raises(RvgalError, match=r"600 crossed effects.*`unit`"):
         exchange(models)
+
+
+def test_a_group_with_one_more_row_of_zeros_is_not_taken_for_another_partitions():
+    model = live(spec_of(), (0, 1))
+    send(model, [record(group, y=[0, 1], x=[0, 1]) for group in range(5)], 0)
+    send(model, [record(group, y=[1], x=[1]) for group in range(5, 10)], 1)
+    distinct = model.snapshot(np.array([0]))[1]
+    assert (distinct.count.tolist(), distinct.weight.tolist()) in (([1, 2], [5, 5]), ([2, 1], [5, 5]))
