@@ -12,7 +12,7 @@ from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic, Marginal
 
 PRIOR_FRACTION, UNINFORMED_FRACTION = 0.5, 0.97
-# A conflict is a mean this many prior sds out, which the prior pulls back by this many of the posterior's.
+# A conflict is a mean this many prior sds out. A small sd must also be pulled up by this many of the posterior's.
 CONFLICT_SDS, CONFLICT_PULL = 3.0, 0.5
 # These are set where a Gaussian begins to miss the exact answer: `benchmarks/accuracy diagnostics`.
 FEW_GROUPS, GROUPS_PER_COVARIANCE_ENTRY, WRONG_DEPARTURE = 12, 3, 1.3
@@ -135,8 +135,8 @@ def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
     )
     # An sd that may be zero lies as low as its prior lets it, which `variance_near_zero` says.
     vague = np.array([each["mean"] < CLEAR_OF_ZERO_SDS * each["sd"] for each in evidence.parameters])
-    pull[vague & (gap < 0) & (_kinds(evidence) == "log_scale")] = 0
-    if (conflict := (np.maximum(np.abs(alone), np.abs(given)) > CONFLICT_SDS) & (pull > CONFLICT_PULL)).any():
+    harmless = (gap < 0) & np.isin(_kinds(evidence), ("log_scale", "log_sigma")) & (vague | (pull < CONFLICT_PULL))
+    if (conflict := (np.maximum(np.abs(alone), np.abs(given)) > CONFLICT_SDS) & ~harmless).any():
         message = (
             "The data put {} more than three prior sds from the prior's mean, and the prior holds the answer back. "
             "Widen that prior unless you believe it; `rvgal init` writes priors in the data's units."
