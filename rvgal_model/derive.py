@@ -245,13 +245,13 @@ def _curves(formula: Formula, sample: Columns, scaling: Mapping[str, Any], given
 
 
 def _usable_rows(spec: ModelSpec, sample: Columns) -> tuple[Floats, Ints]:
-    """The coded rows, and for a process a number for each one's group."""
+    """The coded rows, and for a process or a noise level a number for each one's group."""
     coded = spec.design.code(sample)
     if len(coded.problems) > sample.count / 2:
         message, _ = Counter(problem.message for problem in coded.problems.values()).most_common(1)[0]
         raise RvgalError(f"{len(coded.problems)} of the sample's {sample.count} rows cannot be used: {message}")
     groups = np.zeros(sample.count, np.int64)
-    if spec.design.process:
+    if spec.design.process or spec.link == "identity":
         groups = np.unique(spec.design.group_labels(sample), return_inverse=True)[1]
     usable = np.delete(np.arange(sample.count), list(coded.problems)) if coded.problems else slice(None)
     return coded.matrix[usable], groups[usable]

@@ -16,7 +16,6 @@ from rvgal import Model
 from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
-UNGROUPED = pytest.mark.xfail(strict=True, reason="priors are derived without the groups, so the noise is not seen")
 UNSETTLED = pytest.mark.xfail(strict=True, reason="a crossed factor's slope on calendar years does not settle")
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.
 SLOW = {"six-slopes", "three-slopes-binary", "nested-slopes-counts"}
@@ -151,7 +150,7 @@ def test_a_slope_on_calendar_years_is_one_on_centred_years_reported_at_zero(fami
     assert [ours[0] + 2015.5 * ours[1], ours[1]] == pytest.approx(theirs, abs=0.02)
 
 
-@pytest.mark.parametrize(("noise", "terms"), [(1e-3, "1 | g"), pytest.param(1e-5, "x || g", marks=UNGROUPED)])
+@pytest.mark.parametrize(("noise", "terms"), [(1e-3, "1 | g"), (1e-5, "x || g")])
 def test_noise_far_below_the_effects_is_found_with_no_warning(noise, terms):
     frame = basic(np.random.RandomState(2), "gaussian", [20] * 40, extra=noise).frame
     summary = Model.from_formula(f"y ~ x + ({terms})", "gaussian", frame).update(frame).summary()
