@@ -97,6 +97,13 @@ class Fold(Condenser):
         values = integrator.ask(integrator.theta, at_cut, first)
         size = len(mixing)
         products = values[size + 1 : -1].unflatten(0, (size, size))
+        if not structure.family.is_log_concave:
+            # Its weakest sites add vast amounts to the residual's square, which the constant takes back. A root would
+            # spoil that, so the square is set to a modest number, well above what the other columns explain of it.
+            explained = _explained(products[:, :, 0])
+            modest = 2 * explained.abs() + old.rows[0] + count + 10
+            values[-1] -= (products[-1, -1] - modest) / 2
+            products[-1, -1] = modest
         # These cancel, and keep the residual of a very few rows from depending on the other columns.
         products[-1, -1] += old.rows == 0
         values[-1] += (old.rows == 0) / 2
@@ -137,3 +144,12 @@ class Fold(Condenser):
         far = quartic.coordinates(torch.cat([away + 3 * root, away - 3 * root], 1), past.part)[0].abs().amax((0, 1))
         errors += (BEYOND_REACH_ERROR * (far - QUARTIC_REACH).clamp_min(0) * (past.rows[0] > 0)).cpu()
         return errors.nan_to_num(torch.inf, torch.inf)
+
+
+def _explained(products: Tensor) -> Tensor:
+    """[G]: how much of the last column's square the others explain, from `products` [J, J, G]."""
+    products = products.permute(2, 0, 1).nan_to_num(0, 0, 0)
+    scale = products.diagonal(0, -2, -1)[:, :-1, None].sqrt().clamp_min(1e-150)
+    cross = products[:, :-1, -1:] / scale
+    inverse: Tensor = torch.linalg.pinv(products[:, :-1, :-1] / scale / scale.mT, rtol=1e-11, hermitian=True)
+    return (cross.mT @ inverse @ cross)[:, 0, 0]

@@ -34,11 +34,15 @@ def test_the_posterior_is_that_of_nuts(case):
         Case("binomial", extras=("weights",)),
         Case("student_t", extras=("spikes",)),
         Case("student_t", "series"),
+        pytest.param(
+            Case("student_t", "series", ("spikes",)),
+            marks=pytest.mark.xfail(strict=True, reason="rows are first folded while df and the timescale are vague"),
+        ),
     ],
     ids=lambda case: case.name,
 )
 def test_a_stream_of_twenty_times_the_kept_rows_with_a_restart(case):
-    frame = case.frame(15, 400) if case.design == "intercept" else case.frame(6, 120)
+    frame = case.frame(15, 400) if case.design == "intercept" else case.frame(6, 200)
     spec = case.spec(limits={"kept_rows": len(frame) // 20})
     worker = Logged(spec, [0])
     for step, part in enumerate(np.array_split(np.arange(len(frame)), 5)):
