@@ -18,7 +18,7 @@ DATA = study()
 def test_one_posterior_by_every_route(kafka, tmp_path):
     invoke("topics", "create", "--partitions", 3, kafka=kafka)
     assert "No posteriors yet" in invoke("show", kafka=kafka).stdout
-    model = new_model("y ~ x + (1 | g/part) + (1 | item)")
+    model = new_model("y ~ x + (1 | g/part) + (1 | item)", refine=False)  # a prior is Gaussian
     publish(kafka, model, DATA)
     shown = strict_json(invoke("show", "study", "--json", kafka=kafka).stdout)
     assert shown == rvgal.read_posterior("study", kafka=kafka).to_dict()

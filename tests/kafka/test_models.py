@@ -176,11 +176,12 @@ def test_the_commands_that_read_a_running_model(kafka, model_file, tmp_path):
             assert any(json.loads(line)["groups"] == 19 for line in watch.stdout)
         finally:
             watch.kill()
-        fitted = rvgal.Model(spec).update(rest)
-        (effect,) = json.loads(command("effects", "m", "--group", 3, "--json"))
-        assert effect["mean"] == pytest.approx(fitted.effects(3)[0]["mean"], abs=0.01)
-        predicted = [row["mean"] for row in json.loads(command("predict", "m", new_rows, "--json"))]
-        assert predicted == pytest.approx([row["mean"] for row in fitted.predict(new_rows)], rel=0.02)
+    # The workers have stopped, or their logs would join the commands' output in this process.
+    fitted = rvgal.Model(spec).update(rest)
+    (effect,) = json.loads(command("effects", "m", "--group", 3, "--json"))
+    assert effect["mean"] == pytest.approx(fitted.effects(3)[0]["mean"], abs=0.01)
+    predicted = [row["mean"] for row in json.loads(command("predict", "m", new_rows, "--json"))]
+    assert predicted == pytest.approx([row["mean"] for row in fitted.predict(new_rows)], rel=0.02)
     assert not any(key.endswith("/0") for key in kept_keys(kafka))
     copy = rvgal.Model.from_kafka("m", kafka=kafka).update(frame[frame.g == 0]).forget(5)
     assert gap(copy.summary().to_dict(), rvgal.Model(spec).update(frame[frame.g != 5]).summary().to_dict()) < 0.05

@@ -54,4 +54,6 @@ def test_real_data_are_right_all_along_the_stream(folder, order):
         if count <= 3 or count % (1 + len(batches) // 6) == 0:
             assert gap(summary, Model(case.spec).update(pd.concat(batches[:count])).summary()) < 0.25
     assert [miss for miss in misses(summary, case.reference) if not miss.within(case.bounds)] == []
-    assert summary.warnings == []
+    # The seizure counts vary more than Poisson's, and a few reaction times are far out.
+    misfits = {"epilepsy": ["overdispersion"], "sleepstudy": ["heavy_tails"]}.get(folder.name, [])
+    assert [found["code"] for found in summary.to_dict()["diagnostics"] if found["warning"]] == misfits
