@@ -58,7 +58,7 @@ def main() -> None:
 
 @main.command()
 @click.option("--sets", type=click.IntRange(1), default=400, show_default=True)
-@click.option("--refine/--no-refine", default=True, help="Refining takes five times as long.")
+@click.option("--refine/--no-refine", default=True, help="Refining takes ten times as long.")
 def coverage(sets: int, refine: bool) -> None:
     """Exits 1 unless both coverages are 92% to 98%, the warning comes in 95% of runs, and falsely in under 2%."""
     rates = pd.DataFrame(_one_run(seed, refine) for seed in range(sets)).mean()
