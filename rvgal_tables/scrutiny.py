@@ -96,14 +96,15 @@ def _ends(ordered: np.ndarray) -> np.ndarray:
 def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
     """The positions of the values at the low end (`side` 1), or the high one (-1), that seem to be codes."""
     order = np.arange(len(values))[::side]
-    is_code = [any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 10)) for value in values[order]]
+    if counts[order[0]] == 1 and not _is_code(values[order[0]]):
+        return []
     opposite = 0  # codes at the other end must not widen the range of the rest
-    while opposite < min(MOST_CODES, len(order) - 3) and is_code[-1 - opposite]:
+    while opposite < min(MOST_CODES, len(order) - 3) and _is_code(values[order[-1 - opposite]]):
         opposite += 1
     for size in range(min(MOST_CODES, len(order) - 2 - opposite), 0, -1):
         ends, rest = order[:size], values[order[size : len(order) - opposite]]
         gap, spread, repeated = abs(values[ends[-1]] - rest[0]), np.ptp(rest), (counts[ends] > 1).all()
-        if all(is_code[:size]):
+        if all(map(_is_code, values[ends])):
             below_a_positive_scale = values[ends].max() < 0 <= rest.min()
             if gap > spread * (0.5 if repeated else 3) or (repeated and below_a_positive_scale):
                 return list(ends)
@@ -112,6 +113,10 @@ def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
         ):
             return list(ends)
     return []
+
+
+def _is_code(value: float) -> bool:
+    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 10))
 
 
 def _is_small_code(value: float, rest: Floats) -> bool:
