@@ -145,7 +145,8 @@ class Endless:
             self.topic |= {key: value} if value else {}
 
     def restore_seconds(self) -> float:
-        shares, started = export_shares(self.model, [0]), time.perf_counter()
+        """Of CPU time: the two sides are minutes apart, and the machine may be busier at one."""
+        shares, started = export_shares(self.model, [0]), time.process_time()
         fold_shares(restored := LiveModel(self.spec, require_device("cpu"), ()), shares)
         loader = Loader(restored)
         loader.add_rows(self._batch([value for key, value in self.topic.items() if isinstance(key, RowsKey)]))
@@ -154,7 +155,7 @@ class Endless:
                 loader.add_state(key, value, 0)
         loader.finish({0})
         restored.settle()
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
         require(summarise(restored, 0)["digest"] == summarise(self.model, 0)["digest"], "the restore differs")
         return seconds
 
