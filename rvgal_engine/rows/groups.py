@@ -43,9 +43,9 @@ class GroupTable:
         for group, name in zip(reused, names, strict=False):
             self.names[group] = name
         self.names += names[len(reused) :]
-        for name, group in zip(names, groups, strict=True):
-            if self.index_of.setdefault(name, group) != group:
-                self.namesakes.setdefault(name, []).append(group)
+        found = list(map(self.index_of.setdefault, names, groups))
+        for place in np.flatnonzero(np.not_equal(found, groups)).tolist() if found != groups else ():
+            self.namesakes.setdefault(names[place], []).append(groups[place])
         self._table, index = grown(self._table, len(self.names)), np.array(groups, np.int64)
         new = np.zeros(len(names), GROUP)
         new["share"], new["name_hash"] = shares, hash_all(names)
