@@ -80,8 +80,8 @@ class Round:
             self._stack = self._stack.pop_all()
         return self
 
-    def __exit__(self, *_):
-        self._stack.close()
+    def __exit__(self, *failure):
+        self._stack.__exit__(*failure)  # `close` would hide the first failure behind one in cleaning up
 
     def _start(self, *arguments, order=None):
         ours, theirs = FORKS.Pipe()

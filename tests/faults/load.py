@@ -14,6 +14,9 @@ from tests.faults.fleets import Fleets
 
 SPEC, PARTITIONS = spec_of(), 6
 RECORDS_A_SECOND = 50
+# When its only broker goes, librdkafka drops it and starts again from the bootstrap address, and can then fall silent.
+# The load cannot be sent again, since its readings have no ids, so it keeps to the brokers that it knows.
+KEEP_BROKERS = {"metadata.recovery.strategy": "none"}
 # Most records are never replaced, so that a later one cannot hide the loss of an earlier.
 KINDS = {"new": 0.3, "append": 0.34, "resend": 0.05, "correct": 0.07, "forget": 0.03, "forget group": 0.01, "bad": 0.2}
 
@@ -23,7 +26,7 @@ class Load:
         self.live = {}  # (group, id) -> record
         self.bad = Counter()  # value -> times sent
         self.sent, self.outcomes = 0, []
-        self._topic, self._producer = kafka.topics.observations, Producer(kafka.producer_config())
+        self._topic, self._producer = kafka.topics.observations, Producer(kafka.producer_config(KEEP_BROKERS))
         self._random, self._effects = np.random.default_rng(seed), []
         self.fleets = Fleets(kafka, seed)
         self._ending, self._thread = Event(), Thread(target=self._run, daemon=True)
