@@ -119,8 +119,8 @@ GOOD_EFFICIENCY, MOST_ROUNDS = 0.55, 7
 WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 400
 # Each costs two bytes in every published posterior.
 MOST_DRAWS = 8192
-# A model that could afford this many aims at twice the draws, since few rows leave the longest tails.
-CHEAP_DRAWS = 16 * MOST_DRAWS
+# Fewer groups than this for each random effect leave the longest tails, so the aim is then twice the draws.
+LONG_TAILED_GROUPS = 12
 # Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.
 LARGEST_PARETO_SHAPE, HARMLESS_WEIGHT = 0.7, 0.005
 # Rows times nodes times draws in one round: a few seconds. Each draw also factorises the crossed effects' precision.
@@ -132,8 +132,14 @@ OUTRUN = 3.0
 # Once rows have stood still for so long, they get a refinement of their own.
 QUIET_SECONDS = 0.5
 # A coarser rule will do for values if, once corrected, its log-likelihood errs by less than this at so many points.
-VALUE_TOLERANCE, FEWEST_PROBES = 0.05, 64
-# Filtering one of a series' columns costs about as much as this many nodes.
+VALUE_TOLERANCE, FEWEST_PROBES = 0.05, 48
+# Further probes lie beyond all but one in so many draws, where a rule that fails would move an interval's end.
+PROBED_TAIL = 200
+# A probe counts in full down to this far below the median log-likelihood, which takes in the intervals' ends.
+TAIL_SHORTFALL = 4.0
+# Values that only shape the next proposal may err by this much.
+PILOT_TOLERANCE = 0.2
+# Scanning one of a series' columns costs about as much as this many nodes, and the plain recursion as one.
 SERIES_ROW_COST = 3
 # Parameter points in a block of values: enough to repay its launches, few enough to stay in cache.
 FEWEST_POINTS_AT_ONCE, MOST_POINTS_AT_ONCE = 32, 1024
@@ -221,6 +227,10 @@ LEAST_IDLE_ROWS = 100_000
 
 # Series
 
+# After this many timescales no correlation is left, and products of decays would soon be slow, denormal numbers.
+FORGOTTEN_AFTER = 40.0
+# The plain recursion holds a dozen tensors, each this part of a block, and pauses after so many rows.
+RECURSION_WIDTH_FRACTION, RECURSION_ROWS = 1 / 32, 32
 # Forward differences of a gradient: the step's own error and rounding's are then both about a millionth.
 DIFFERENCE_STEP = 1e-5
 # A difference that is itself differenced needs a longer step.

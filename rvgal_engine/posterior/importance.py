@@ -16,7 +16,6 @@ from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.fit.crossed import with_effects
 from rvgal_kernels.fit.estimator import Estimates
 from rvgal_kernels.tuning import (
-    CHEAP_DRAWS,
     CROSSED_NODES_AT_ONCE,
     GOOD_EFFICIENCY,
     HARMLESS_WEIGHT,
@@ -200,10 +199,10 @@ def pilot_count(size: int, most: int) -> int:
     return _round_up(max(PILOT_DRAWS, PILOT_DRAWS_EACH * size)) // _thrift(most)
 
 
-def next_request(request: Request, weights: Weights, most: int) -> Request | None:
+def next_request(request: Request, weights: Weights, most: int, long_tailed: bool) -> Request | None:
     """The next round, of at most `most` draws, unless this one's will do."""
     size, efficiency = len(request.proposal.mean), weights.effective / request.count
-    wanted = WANTED_DRAWS / _thrift(most) * (2 if most >= CHEAP_DRAWS else 1)
+    wanted = WANTED_DRAWS / _thrift(most) * (1 + long_tailed)
     enough = weights.effective >= max(0.6 * wanted, RELIABLE_DRAWS)
     tame = weights.pareto_shape() <= LARGEST_PARETO_SHAPE or np.exp(weights.logs).sum() * HARMLESS_WEIGHT > 1
     if most < PILOT_DRAWS or (request.final and ((enough and tame) or request.round + 1 >= MOST_ROUNDS)):

@@ -28,11 +28,12 @@ from rvgal_engine.posterior.importance import (
 from rvgal_engine.posterior.posteriors import Posteriors, tensor
 from rvgal_engine.posterior.revisits import Rows
 from rvgal_kernels.core.batched import Steps, finish, without_autograd
-from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.fit import estimator
-from rvgal_kernels.fit.likelihood import choose_values, log_likelihoods, row_cost, value_rules
+from rvgal_kernels.fit.guide import with_guide
+from rvgal_kernels.fit.likelihood import Rung, choose_values, log_likelihoods, value_ladder
 from rvgal_kernels.tuning import (
     LARGEST_REFINED_STATE,
+    LONG_TAILED_GROUPS,
     MOST_ROUND_ELEMENTS,
     OUTRUN,
     PILOT_DRAWS,
@@ -175,12 +176,12 @@ class Refinements:
                 return None
         return partial(self._begin, index, first)
 
-    def _rules(self, index: int) -> list[tuple[Rule, ...]]:
-        return value_rules(self._posteriors.structure, tuple(self._posteriors.anchors.rules[index].tolist()))
+    def _ladder(self, index: int) -> tuple[Rung, ...]:
+        return value_ladder(self._posteriors.structure, tuple(self._posteriors.anchors.rules[index].tolist()))
 
     def _probing_cost(self, index: int) -> float:
         """Before a rule has been chosen: the cheapest, or the finest for one draw in sixteen."""
-        cheapest, finest = (row_cost(self._posteriors.structure, self._rules(index)[at]) for at in (0, -1))
+        cheapest, finest = (self._ladder(index)[at].row_cost for at in (0, -1))
         return max(cheapest, finest / 16)
 
     def _most_draws(self, index: int) -> int:
@@ -213,19 +214,21 @@ class Refinements:
     def _reply(self, index: int, request: Request, own: Ints) -> Steps[None]:
         posteriors, shares, structure = self._posteriors, self._posteriors.shares, self._posteriors.structure
         # 1. Take everything as it stands, for rows may come meanwhile.
-        groups, ladder = self._rows.snapshot(np.array([index]))[1], self._rules(index)
+        groups, ladder = self._rows.snapshot(np.array([index]))[1], self._ladder(index)
         groups = groups.take(torch.isin(groups.owner, tensor(own := np.sort(own))))
         groups = replace(groups, owner=torch.searchsorted(tensor(own), groups.owner))
         counts, centre = shares.table[own], posteriors.anchors.mean[index, None]
         terms = [posteriors.likelihood(share, centre) for share in own[:, None]]
+        if any(rung.structure.guided for rung in ladder):
+            groups = with_guide(structure, groups, posteriors.estimates.state.take(torch.tensor([index])))
         # 2. Evaluate the groups.
         states = (yield from states_at(structure, request.likelihood, request.proposal.draws(request.count)[0]))[0]
-        features = torch.from_numpy(request.proposal.features(request.count)[0].T)
-        rules, errors = yield from without_autograd(
-            choose_values(structure, groups, states, features, ladder, len(own))
+        features = torch.tensor(request.proposal.features(request.count)[0].T)
+        rung, errors = yield from without_autograd(
+            choose_values(ladder, groups, states, features, len(own), request.final)
         )
-        self._row_costs[index] = row_cost(structure, rules)
-        values = (yield from without_autograd(log_likelihoods(structure, groups, states, rules, len(own)))) + errors
+        self._row_costs[index] = rung.row_cost
+        values = (yield from without_autograd(log_likelihoods(rung, groups, states, len(own)))) + errors
         for share, count, term, found in zip(own.tolist(), counts, terms, values.numpy(), strict=True):
             if shares["local"][share] and structure is posteriors.structure:
                 shares.replies[share] = Reply(
@@ -250,9 +253,11 @@ class Refinements:
             return
         log_ratios += Gaussian(spec.prior_mean, spec.prior_covariance).log_density(points) - log_proposal
         weights = Weights(log_ratios + sum(reply.log_likelihoods for reply in replies))
+        groups = sum(reply.groups for reply in replies)
+        long_tailed = groups < LONG_TAILED_GROUPS * structure.unit.size
         if gaussian.carry_used(request.proposal.mean, request.proposal.root) > OUTRUN:
             del shares.requests[first]
-        elif following := next_request(request, weights, self._most_draws(index)):
+        elif following := next_request(request, weights, self._most_draws(index), long_tailed):
             shares.requests[first] = following
         else:
             del shares.requests[first]
@@ -262,7 +267,7 @@ class Refinements:
             posteriors.refined[index] = Refined(
                 request.serial,
                 sum(reply.digest for reply in replies) % 2**64,
-                sum(reply.groups for reply in replies),
+                groups,
                 gaussian,
                 WeightedDraws(request.proposal, kept.stored()) if usable else None,
                 weights.effective,

@@ -51,6 +51,7 @@ class Structure:
     censoring: int | None = None
     dispersion: tuple[int, ...] = ()
     dispersion_offset: int | None = None
+    guided: bool = False  # whether the last two stored columns are each row's normal approximation: see `fit.guide`
 
     @cached_property
     def integrated(self) -> tuple[Factor, ...]:

@@ -1,5 +1,9 @@
 """The marginal log-likelihood itself, with every constant: what refinement and the evidence are made of."""
 
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,32 +12,55 @@ from rvgal_kernels.core.groups import Groups, block_elements
 from rvgal_kernels.core.rules import Rule, gauss_hermite
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.evaluate import integrators_at, node_count, rules_at
+from rvgal_kernels.series.recursion import series_values
 from rvgal_kernels.tuning import (
     FEWEST_POINTS_AT_ONCE,
     FEWEST_PROBES,
-    MOST_FREE_NODES,
     MOST_POINTS_AT_ONCE,
+    PILOT_TOLERANCE,
+    PROBED_TAIL,
     SERIES_ROW_COST,
+    TAIL_SHORTFALL,
     VALUE_TOLERANCE,
 )
 
 
-def value_rules(structure: Structure, fineness: tuple[int, ...]) -> list[tuple[Rule, ...]]:
-    """Rules to try for values alone, cheapest first. The last is the one that settling chose."""
-    chosen = rules_at(structure, fineness)
+class Rung(NamedTuple):
+    """One way to take values. If its structure is `guided`, the groups must come from `with_guide`."""
+
+    structure: Structure
+    rules: tuple[Rule, ...]
+
+    @property
+    def row_cost(self) -> int:
+        """The elements that a row's value takes at one point: its nodes, and the search for its group's mode."""
+        structure, nodes = self.structure, node_count(self.rules)
+        if structure.series is not None:
+            sweeps = 1 if structure.family.is_gaussian else 2 * nodes
+            return (1 if structure.has_plain_noise else SERIES_ROW_COST * sweeps) * (1 + structure.unit.size)
+        searches = 1 if structure.family.is_log_concave else 4
+        steps = 1 if structure.family.is_gaussian or structure.guided else 4 * searches
+        passes = 5 if structure.inner else 1  # over the inner groups, to centre the outer one
+        return passes * (nodes + steps * sum(factor.size**2 for factor in structure.integrated) // 2)
+
+
+@lru_cache(maxsize=64)
+def value_ladder(structure: Structure, fineness: tuple[int, ...]) -> tuple[Rung, ...]:
+    """What to try for values alone, cheapest first. The last has the rules that settling chose."""
+    exact = Rung(structure, rules_at(structure, fineness))
     if structure.family.is_gaussian:  # the mode alone is exact, but an outer factor's curvature needs the inner nodes
-        return [(_grids(structure, 1)[0], *chosen[1:])]
-    if structure.series is not None or node_count(chosen) <= MOST_FREE_NODES:
-        return [chosen]
-    effects = sum(factor.size for factor in structure.integrated)
-    return [
-        *(
-            _grids(structure, count)
-            for count in (1, 3, 5)[bool(structure.inner) :]
-            if 2 * count**effects < node_count(chosen)
-        ),
-        chosen,
+        return (Rung(structure, (_grids(structure, 1)[0], *exact.rules[1:])),)
+    if structure.series is not None:
+        return (exact,)
+    effects, guided = sum(factor.size for factor in structure.integrated), replace(structure, guided=True)
+    rungs = [
+        Rung(own, _grids(structure, count))
+        for own, counts in ((guided, (1, 2, 3, 5, 10)), (structure, (1, 3, 5)))
+        for count in counts[bool(structure.inner) :]
+        if count**effects <= 2 * node_count(exact.rules)
     ]
+    cheaper = (rung for rung in rungs if 3 * rung.row_cost < 2 * exact.row_cost)
+    return (*sorted(cheaper, key=lambda rung: rung.row_cost), exact)
 
 
 def _grids(structure: Structure, count: int) -> tuple[Rule, ...]:
@@ -43,46 +70,48 @@ def _grids(structure: Structure, count: int) -> tuple[Rule, ...]:
     return tuple(Rule(line[grid], weights[grid].prod(0)) for grid in grids)
 
 
-def row_cost(structure: Structure, rules: tuple[Rule, ...]) -> int:
-    """The elements that a row's value takes at one point: its nodes, and the search for its group's mode."""
-    if structure.series is not None:
-        sweeps = 1 if structure.family.is_gaussian else 2 * node_count(rules)
-        return SERIES_ROW_COST * sweeps * (1 + structure.unit.size)
-    steps = 1 if structure.family.is_gaussian else 4
-    passes = 5 if structure.inner else 1  # over the inner groups, to centre the outer one
-    return passes * (node_count(rules) + steps * sum(factor.size**2 for factor in structure.integrated) // 2)
-
-
 def choose_values(
-    structure: Structure, groups: Groups, points: Tensor, features: Tensor, ladder: list[tuple[Rule, ...]], owners: int
-) -> Steps[tuple[tuple[Rule, ...], Tensor]]:
-    """The cheapest rules whose error at some of the `points` [C, d] is a regression on their `features` [C, k].
+    ladder: tuple[Rung, ...], groups: Groups, points: Tensor, features: Tensor, owners: int, final: bool
+) -> Steps[tuple[Rung, Tensor]]:
+    """The cheapest rung whose error at some of the `points` [C, d] is a regression on their `features` [C, k].
 
-    Also [owners, C] that regression, to be added to their values.
+    Also [owners, C] that regression, to be added to their values. Unless `final`, they only shape a proposal.
     """
-    probes = torch.linspace(0, len(points) - 1, max(FEWEST_PROBES, 3 * features.shape[1])).long()
     if len(ladder) > 1:
-        exact = yield from log_likelihoods(structure, groups, points[probes], ladder[-1], owners)
+        probes, tolerance = _probes(features, final), VALUE_TOLERANCE if final else PILOT_TOLERANCE
+        exact = yield from log_likelihoods(ladder[-1], groups, points[probes], owners)
         # Far below the best, a point has no weight to speak of, whatever its error.
-        weights = (1 + (exact.sum(0).nanmedian() - exact.sum(0)).clamp_min(0)).reciprocal().nan_to_num(0)[:, None]
-        for rules in ladder[:-1]:
-            errors = (exact - (yield from log_likelihoods(structure, groups, points[probes], rules, owners))).T
-            x, y = features[probes] * weights, (errors * weights).nan_to_num(0, 0, 0)
-            fitted = torch.linalg.lstsq(x, y, driver="gelsd").solution
-            if (y - x @ fitted).sum(1).square().sum() < VALUE_TOLERANCE**2 * (weights.square().sum() - x.shape[1]):
-                return rules, (features @ fitted).T
+        shortfall = exact.sum(0).nanmedian() - exact.sum(0)
+        weights = (TAIL_SHORTFALL / shortfall.clamp_min(TAIL_SHORTFALL)).square().nan_to_num(0)[:, None]
+        x = features[probes] * weights
+        inverse = torch.linalg.pinv(x)
+        for rung in ladder[:-1]:
+            errors = (exact - (yield from log_likelihoods(rung, groups, points[probes], owners))).T
+            y = (errors * weights).nan_to_num(0, 0, 0)
+            left_out = (y - x @ (inverse @ y)).sum(1) / (1 - (x * inverse.T).sum(1))  # of a fit to the other probes
+            if left_out.square().sum() < tolerance**2 * weights.square().sum():
+                return rung, (features @ (inverse @ y)).T
     return ladder[-1], points.new_zeros(owners, len(points))
 
 
-def log_likelihoods(
-    structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...], owners: int
-) -> Steps[Tensor]:
+def _probes(features: Tensor, final: bool) -> Tensor:
+    """A run of the points, which is evenly spread where every kth is not; and one from each feature's far tails."""
+    count, tail = max(FEWEST_PROBES * final, 2 * features.shape[1]), len(features) // PROBED_TAIL
+    run = torch.arange(count) - count // 3  # the last ones reach furthest
+    return torch.cat([run, features[:, 1:].argsort(0)[[tail, -1 - tail]].flatten()]) if final else run
+
+
+def log_likelihoods(rung: Rung, groups: Groups, points: Tensor, owners: int) -> Steps[Tensor]:
     """[owners, C]: the groups' log-likelihood at `points` [C, d], summed by owner."""
+    structure = rung.structure
     total = log_constants(structure, groups, owners)[:, None].repeat(1, len(points))
-    fitting = block_elements(structure.device) // max(1, int(groups.count.sum()) * row_cost(structure, rules))
+    if structure.series is not None and structure.has_plain_noise:
+        values = yield from series_values(structure, groups, points)
+        return total.index_add_(0, groups.owner, values * groups.weight[:, None])
+    fitting = block_elements(structure.device) // max(1, int(groups.count.sum()) * rung.row_cost)
     at_once = min(max(fitting, FEWEST_POINTS_AT_ONCE), MOST_POINTS_AT_ONCE)
     for part, sums in zip(points.split(at_once), total.split(at_once, 1), strict=True):
-        for index, chosen, integrator in integrators_at(structure, groups, part[None], rules):
+        for index, chosen, integrator in integrators_at(structure, groups, part[None], rung.rules):
             sums[:, chosen].index_add_(0, groups.owner[index], (integrator.values().cpu() * groups.weight[index]).T)
             yield
     return total

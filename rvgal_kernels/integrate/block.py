@@ -75,6 +75,7 @@ class Block:
         self.eta = fixed_part(structure, columns, self.x, theta[:first]) if eta is None else eta
 
         columns = columns[:, :, None, None]
+        self.guide = columns[-3:-1] if structure.guided else None
         responses = structure.responses(columns, None if rows.row_weight is None else rows.row_weight[:, None, None])
         if points > 1 and columns.shape[-1] < 64:  # broadcasting along a short last dimension is slow
             y, weight = (part.expand_as(self.eta).contiguous() for part in (responses.y, responses.weight))
@@ -115,6 +116,8 @@ class Block:
 
     def centre(self) -> Centre:
         """Each group's conditional mode and curvature; of several, the one with the most mass."""
+        if self.guide is not None:
+            return self._least_squares(*self.guide)
         if not self.family.is_log_concave:
             return self.modes().part(0)
         start = self._least_squares(*self.family.start())
@@ -126,7 +129,7 @@ class Block:
         return self.family.log_likelihood(prepared), prepared
 
     def integrate(self, rule: Rule) -> Integral:
-        if not self.family.is_log_concave:
+        if not self.family.is_log_concave and self.guide is None:
             modes = self.modes()
             u = modes.place(rule)
             log_likelihood, prepared = self.likelihood(u)

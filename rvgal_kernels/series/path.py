@@ -14,7 +14,7 @@ from rvgal_kernels.core.structure import ONE, Structure
 from rvgal_kernels.integrate.block import design, fixed_part, loadings
 from rvgal_kernels.series.kalman import Filtered, Process, Smoothed, Start, run_filter, run_smoother
 from rvgal_kernels.series.past import Past
-from rvgal_kernels.tuning import LARGEST_LOG_SCALE
+from rvgal_kernels.tuning import FORGOTTEN_AFTER, LARGEST_LOG_SCALE
 
 
 class Sites(NamedTuple):
@@ -48,10 +48,9 @@ class Series:
         time = columns[structure.series]
         before = time[:1] if past is None else torch.where(past.rows > 0, past.time, time[:1])
         log_sd, log_timescale = self.h[:2].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-        gaps = time.diff(dim=0, prepend=before).clamp_min(0) * columns[ONE]
-        # Beyond this no correlation is left, and products of decays would soon be denormal numbers, which are slow.
-        self.elapsed = (gaps[:, None, None] * torch.exp(-log_timescale)).clamp_max_(40)
-        self.stationary = torch.exp(2 * log_sd)
+        self.gaps = time.diff(dim=0, prepend=before).clamp_min(0) * columns[ONE]
+        self.rate, self.stationary = torch.exp(-log_timescale), torch.exp(2 * log_sd)
+        self.elapsed = (self.gaps[:, None, None] * self.rate).clamp_max_(FORGOTTEN_AFTER)
         self.process = Process(torch.exp(-self.elapsed), (-2 * self.elapsed).expm1_().mul_(-self.stationary))
 
     def until(self, rows: Tensor) -> "Series":
@@ -117,6 +116,13 @@ def effects_given(products: Tensor) -> tuple[Tensor, Tensor]:
     return times(root, transposed_times(root, products[1:, 0])), root
 
 
+def log_marginal(end: Start) -> tuple[Tensor, Tensor]:
+    """With the effects integrated out. Also [q, J, ...] their mean, and then their covariance root."""
+    mean, root = effects_given(end.products)
+    fit = end.constant - 0.5 * (end.products[0, 0] - (mean * end.products[1:, 0]).sum(0))
+    return fit + root.diagonal().log().sum(-1), torch.cat([mean[:, None], root], 1)
+
+
 class Path:
     """The posterior given `sites`. Its J columns are the mean and q independent parts of the effects' uncertainty.
 
@@ -127,10 +133,7 @@ class Path:
         self.series, self.sites = series, sites
         columns = torch.cat([sites.target - series.eta, series.loading], 1)
         self.given_effects, self.start, end = series.run(sites, columns, series.mixing)
-        mean, root = effects_given(end.products)
-        self.effects = torch.cat([mean[:, None], root], 1)  # [q, J, C, G]
-        self.log_likelihood = end.constant - 0.5 * (end.products[0, 0] - (mean * end.products[1:, 0]).sum(0))
-        self.log_likelihood += root.diagonal().log().sum(-1)
+        self.log_likelihood, self.effects = log_marginal(end)
 
     def averaged(self, columns: Tensor) -> Tensor:
         """[any, J, C, G] as the series has them -> with the effects at their posterior."""

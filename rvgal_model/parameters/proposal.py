@@ -50,6 +50,7 @@ class Proposal:
     def drivers(self) -> int:
         return int(self.spreads.shape[1]) // 2
 
+    @lru_cache(maxsize=4)  # noqa: B019 - a round asks for the same ones several times
     def features(self, count: int) -> tuple[Floats, Floats]:
         """[1 + d + drivers, count]: a constant, draws of z, and the drivers' bends. Also the log density of z."""
         size, drivers = len(self.mean), self.drivers
@@ -65,6 +66,7 @@ class Proposal:
             if place < drivers:
                 features[1 + size + place] = _bend(features[1 + place])
             log_density = log_density - log_spread - np.log(slopes)[piece]
+        features.flags.writeable = log_density.flags.writeable = False
         return features, log_density
 
     def draws(self, count: int) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.rules import cubature
 from rvgal_kernels.core.structure import ONE, Factor, Structure
 from rvgal_kernels.families import FAMILIES
+from rvgal_kernels.fit.likelihood import log_constants, log_likelihoods, value_ladder
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from rvgal_kernels.predict import effects
 from rvgal_kernels.series.forecast import forecast
@@ -114,6 +115,17 @@ def test_folded_rows_stand_in_for_the_rows_nearby(unit, family, link, tolerance)
     posterior = Normal(moved, *[torch.eye(len(theta)).double()[None] * scale for scale in (1e4, 1e-2)])
     levels = [effects.summarise(structure, each, posterior, rules_at(structure, (2,)))[0] for each in (short, groups)]
     torch.testing.assert_close(*levels, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_recursion_at_many_points_gives_the_likelihood_with_or_without_folded_rows(unit):
+    structure, groups, theta = problem(unit)
+    (rung,), points = value_ladder(structure, (0,)), theta + torch.tensor([[0.0], [0.1], [-0.3]])
+    wanted = torch.stack([log_likelihood(structure, groups, point) for point in points])
+    torch.testing.assert_close(finish(log_likelihoods(rung, groups, points, 1))[0], wanted)
+    short = folded(structure, groups, theta, torch.tensor([1, 19, 4]))
+    scanned = evaluate(structure, short, points, torch.ones(3).double()).value + log_constants(structure, short, 1)
+    torch.testing.assert_close(finish(log_likelihoods(rung, short, points, 1)), scanned)
 
 
 @pytest.mark.parametrize("observed", [False, True])

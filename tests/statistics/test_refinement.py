@@ -1,10 +1,12 @@
 """Refined posteriors and the log marginal likelihood, against exact integration of a balanced one-way design."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import special, stats
 
 from benchmarks.references import brute_force
@@ -16,8 +18,11 @@ from rvgal_engine.posterior.importance import Weights
 from rvgal_engine.results.summary import summarise
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_kernels.core.batched import finish
-from rvgal_kernels.fit.likelihood import log_likelihoods, value_rules
+from rvgal_kernels.core.gaussians import Normal
+from rvgal_kernels.fit.guide import with_guide
+from rvgal_kernels.fit.likelihood import Rung, choose_values, log_likelihoods, value_ladder
 from rvgal_kernels.integrate.evaluate import rules_at
+from rvgal_kernels.tuning import VALUE_TOLERANCE
 from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.proposal import Proposal
 from rvgal_model.spec import build_model
@@ -211,10 +216,36 @@ def test_the_cheap_rules_for_a_gaussian_response_are_exact(layout):
     structure, groups, points = make_problem("gaussian", "identity", layout)
     fineness = (0,) * len(structure.integrated)
     cheap, full = (
-        finish(log_likelihoods(structure, groups, points, rules, 1))
-        for rules in (value_rules(structure, fineness)[0], rules_at(structure, fineness))
+        finish(log_likelihoods(rung, groups, points, 1))
+        for rung in (value_ladder(structure, fineness)[0], Rung(structure, rules_at(structure, fineness)))
     )
     np.testing.assert_allclose(cheap, full, rtol=1e-10)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("family", "link"), [("bernoulli", "logit"), ("zero_inflated_poisson", "log")])
+def test_guided_rules_give_the_likelihood_without_a_search(family, link, layout):
+    structure, groups, points = make_problem(family, link, layout)
+    rules = rules_at(structure, (2,) * len(structure.integrated))
+    guided = with_guide(structure, groups, Normal(points[:1], *[torch.eye(structure.size).double()[None]] * 2))
+    found = finish(log_likelihoods(Rung(replace(structure, guided=True), rules), guided, points, 1))
+    np.testing.assert_allclose(found, finish(log_likelihoods(Rung(structure, rules), groups, points, 1)), atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [1024, 2048, 3072, 4096])
+def test_a_cheap_rule_is_corrected_to_its_tolerance_at_every_draw_count(count):
+    """Probes at an even stride through the draws can line up, and then seem to fit when they do not."""
+    found = basic(np.random.RandomState(2), "poisson", [3] * 25, sd=0.8)
+    model = Model(found.spec()).update(found.frame)
+    model.summary()
+    posteriors, groups = model._live.posteriors, model._live.snapshot(np.array([0]))[1]
+    draws, ladder = posteriors.refined[0].draws, value_ladder(posteriors.structure, (2,))
+    points, features = torch.tensor(draws.proposal.draws(count)[0]), torch.tensor(draws.proposal.features(count)[0].T)
+    groups = with_guide(posteriors.structure, groups, posteriors.estimates.state)
+    rung, correction = finish(choose_values(ladder, groups, points, features, 1, final=True))
+    cheap, exact = (finish(log_likelihoods(each, groups, points, 1)) for each in (rung, ladder[-1]))
+    assert rung is not ladder[-1]
+    assert (cheap + correction - exact)[0, : count // 2].square().mean().sqrt() < VALUE_TOLERANCE
 
 
 def test_few_outer_groups_are_refined():
