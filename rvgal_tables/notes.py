@@ -50,6 +50,9 @@ class Notes:
             ranked = sorted((self.found | later.found).items(), key=lambda pair: pair[1]["warning"])
             self.found = dict(ranked[-MOST_NOTES:])
 
+    def messages(self) -> tuple[str, ...]:
+        return tuple(note["message"] for note in self.found.values())
+
     def diagnostics(self) -> list[Diagnostic]:
         found = sorted(self.found.values(), key=lambda note: not note["warning"])
         if lost := self.dropped.total():

@@ -34,7 +34,7 @@ from rvgal_tables.values.dates import SECONDS_A_DAY, could_be_year_first, digit_
 from rvgal_tables.values.labels import as_text
 
 Kind = Literal["missing", "number", "date", "truth"]
-DATES_TO_TELL_ORDER = 60
+DATES_TO_TELL_ORDER, DOUBTFUL_DATES = 60, 12
 SPREADSHEET_1970 = 25_569
 TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -225,15 +225,24 @@ class NumberReader:
             return self._options.dates == "year-first"
         if column not in self._year_first:
             self._year_first[column] = looks_year_first(dates := self._short_dates(column))
-            if could_be_year_first(dates):
-                message = f"Column {column!r} has dates like 24-01-04, which were read with the year last."
-                self._table.notes.record("year_last", column, f"{message} If it is first, give --dates year-first.")
+            if could_be_year_first(dates) and not self._year_first[column]:
+                self._note_year_last(column, dates)
         if self._year_first[column]:
             raise BadCell(
                 "could have the year first, as the column's other dates suggest, or last. "
                 "Give --dates year-first, --dates day-first or --dates month-first."
             )
         return False
+
+    def _note_year_last(self, column: str, dates: Sequence[tuple[int, int, int]]) -> None:
+        """A few dates show no pattern: three days with the year first are also one day in each of three years."""
+        example, notes = "-".join(f"{number:02}" for number in dates[0]), self._table.notes
+        (notes.warn if len(dates) <= DOUBTFUL_DATES else notes.record)(
+            "year_last",
+            column,
+            f"Column {column!r} has dates like {example}, which were read with the year last. If it is first, give "
+            "--dates year-first; --dates day-first or --dates month-first confirms that it is last.",
+        )
 
     def _short_dates(self, column: str) -> list[tuple[int, int, int]]:
         found: dict[tuple[int, int, int] | None, None] = {}

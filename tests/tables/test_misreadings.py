@@ -306,8 +306,23 @@ def test_a_column_that_looks_year_first_needs_the_option(save, pattern, days):
     ],
     ids=["monthly", "nine years", "three days", "one day", "yearly"],
 )
+@pytest.mark.filterwarnings("ignore:.*read with the year last")
 def test_day_first_dates_with_short_years_need_none(save, days):
     assert read_all(save(dated("%d-%m-%y", days)), SPEC)["x"] == seconds(days)
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        [datetime(2024, 4, 15)] * 60,
+        [datetime(2013, 9, 14 + row % 7) for row in range(60)],
+        [datetime(2024, 4 + row % 6, 15) for row in range(60)],
+    ],
+    ids=["one day", "a week", "six months"],
+)
+def test_dates_too_few_to_show_that_the_year_is_first_get_a_warning(save, days):
+    with pytest.warns(DataWarning, match=rf"like {days[0]:%y-%m-%d}, .* year last.*--dates year-first"):
+        read_all(save(dated("%y-%m-%d", days)), SPEC)
 
 
 def test_a_spreadsheets_day_numbers_get_a_warning_and_an_option(save):
