@@ -1,6 +1,7 @@
 """Ordinary tables that could be read as something that they are not."""
 
 import warnings
+from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -306,9 +307,9 @@ def test_a_column_that_looks_year_first_needs_the_option(save, pattern, days):
     ],
     ids=["monthly", "nine years", "three days", "one day", "yearly"],
 )
-@pytest.mark.filterwarnings("ignore:.*read with the year last")
 def test_day_first_dates_with_short_years_need_none(save, days):
-    assert read_all(save(dated("%d-%m-%y", days)), SPEC)["x"] == seconds(days)
+    with pytest.warns(DataWarning, match="year last") if len(set(days)) <= 12 else nullcontext():
+        assert read_all(save(dated("%d-%m-%y", days)), SPEC)["x"] == seconds(days)
 
 
 @pytest.mark.parametrize(
