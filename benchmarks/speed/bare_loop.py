@@ -29,9 +29,9 @@ def run(kafka: KafkaSettings, numbers: Collection[str], labels: Collection[str],
     started = time.perf_counter()
     options, topics, count = WorkerOptions(), kafka.topics, 0
     producer = Producer(kafka.producer_config(transaction.DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.bare"}))
-    producer.init_transactions()
-    for topic in (topics.groups, topics.posteriors):
+    for topic in topics:
         producer.list_topics(topic)
+    producer.init_transactions()
     config = reader_config(kafka, enable_partition_eof=False)
     with closing(Consumer(config)) as consumer:
         consumer.subscribe([topics.observations])

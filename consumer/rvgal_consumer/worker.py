@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger("rvgal.worker")
 
-LONGEST_REVISIT_SECONDS = 10.0
+LONGEST_REVISIT_SECONDS, LONGEST_BACKLOG_REVISIT_SECONDS = 10.0, 2.0
 PEER_WAIT_SECONDS, REFINING_SECONDS = 0.02, 0.005
 IDLE_CHECK_SECONDS, UPKEEP_SECONDS = 0.1, 10.0
 MOST_FAILED_COMMITS = 20
@@ -60,6 +60,7 @@ class Worker:
         self._stopping = self._state_checked = self._rolled_back = False
         self._failed_commits, self._batch_records = 0, options.batch_records
         self._next_idle_check = self._next_upkeep = 0.0
+        self._revisit_seconds = LONGEST_BACKLOG_REVISIT_SECONDS  # that revisits have in hand
 
     def stop(self) -> None:
         """Finish the batch in hand and leave the group. Safe in a signal handler or another thread."""
@@ -162,13 +163,18 @@ class Worker:
         return min(PEER_WAIT_SECONDS, self.options.commit_interval)
 
     def _revisit(self, behind: bool, started: float) -> None:
-        """With a backlog, fix only gross errors, and briefly. Once caught up, fix those before publishing."""
+        """With a backlog, fix only gross errors, in a fifth of the time. Once caught up, fix those before publishing.
+
+        That time is saved up, since rows that arrive in the middle of a revisit are evaluated twice.
+        """
         now, brief = time.monotonic(), self.options.commit_interval / 2
-        deadline = now + (max(brief, (now - started) / 4) if behind else LONGEST_REVISIT_SECONDS)
+        in_hand = min(self._revisit_seconds + (now - started) / 4, LONGEST_BACKLOG_REVISIT_SECONDS)
+        deadline = now + (max(brief, in_hand) if behind else LONGEST_REVISIT_SECONDS)
         # The model that has waited longest goes first, so that a large one cannot starve the rest.
         models = sorted(self.models.values(), key=lambda model: model.revisits.last_worked)
         for model in models:
             model.revisits.run(BACKLOG_ERROR if behind else ROUGH_ERROR, deadline)
+        self._revisit_seconds = max(0, now + in_hand - time.monotonic())
         deadline = time.monotonic() + brief
         for model in () if behind else models:
             model.revisits.run(SETTLED_ERROR, deadline)

@@ -8,7 +8,6 @@ from threading import Event, Thread
 
 import structlog
 from confluent_kafka import KafkaException
-from confluent_kafka.admin import AdminClient
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -80,16 +79,13 @@ class Watch(Collector):
         self._backlogs = backlogs
 
     def _run(self) -> None:
-        admin = None
         while not self._stopped.wait(LOOK_SECONDS):
             with suppress(KafkaException):
-                admin = admin or AdminClient(self._deployment.kafka.admin_config())
-                admin.poll(0)
-                self._look(admin)
+                self._look()
 
-    def _look(self, admin: AdminClient) -> None:
+    def _look(self) -> None:
         logs = self._logs
-        found, now = stable_and_end_offsets(admin, logs, LOOK_SECONDS), time.monotonic()
+        found, now = stable_and_end_offsets(self._deployment.admin, logs, LOOK_SECONDS), time.monotonic()
         for (topic, partition), (stable, end) in found.items():
             seen = logs[topic, partition]
             if stable >= end or stable != seen.stable or seen.stable >= seen.end:

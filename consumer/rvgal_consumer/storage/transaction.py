@@ -41,9 +41,11 @@ class Transactions:
         """Connect if need be. Kafka then ends any transaction that an earlier producer with this id left open."""
         if self._producer is None:
             producer = Producer(self._config)
-            _retrying(producer.init_transactions)
-            for topic in self._deployment.room:  # a topic first met while producing waits a second for its metadata
+            # A topic first met while producing waits a second for its metadata, and a producer that is not yet
+            # connected waits half a second to find its coordinator.
+            for topic in self._deployment.room:
                 producer.list_topics(topic, CALL_SECONDS)
+            _retrying(producer.init_transactions)
             self._producer = producer
         return self._producer
 
