@@ -13,7 +13,7 @@ import torch
 from rvgal_engine.posterior.posteriors import Posteriors
 from rvgal_engine.posterior.refinements import Refinements
 from rvgal_engine.posterior.revisits import Revisits
-from rvgal_engine.rows.batch import Flags, Hashes, mix, split_name
+from rvgal_engine.rows.batch import Flags, Hashes, distinct, mix, split_name
 from rvgal_engine.rows.condensed import Condensed
 from rvgal_engine.rows.groups import GroupTable
 from rvgal_engine.rows.ragged import ROWS_AT_ONCE, grown
@@ -55,9 +55,9 @@ class State:
             values = [split_name(name)[0] for name in names]
             shares = self.posteriors.shares_for(list(zip(values, partitions.tolist(), strict=True)))
         else:
-            distinct = np.flatnonzero(np.bincount(partitions))
-            shares = self.posteriors.shares_for([("", each) for each in distinct.tolist()])
-            shares = shares[distinct.searchsorted(partitions)]
+            used = np.flatnonzero(np.bincount(partitions))
+            shares = self.posteriors.shares_for([("", each) for each in used.tolist()])
+            shares = shares[used.searchsorted(partitions)]
         self.posteriors.shares["local"][shares[np.isin(partitions, list(self.owned))]] = True
         return shares
 
@@ -112,7 +112,7 @@ class State:
         everything = self.store.view(share.copy())
         # Patterns are sums, so they are mixed first: otherwise one more row could pass for another share.
         keys = mix(self.store.patterns[live, 0]) + share[live].astype(np.uint64)
-        if len(np.unique(some := keys[-ROWS_AT_ONCE:])) >= 0.8 * len(some):
+        if len(distinct(some := keys[-ROWS_AT_ONCE:])) >= 0.8 * len(some):
             return everything, everything.take(index)
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         return everything, replace(everything.take(index[first]), weight=torch.from_numpy(counts).double())

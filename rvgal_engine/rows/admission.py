@@ -114,8 +114,9 @@ def overflows(state: State, batch: Batch) -> Iterator[Refusal]:
     if state.spec.link == "identity" or not (size and len(batch.rows) and posteriors.index):
         return
     mean = posteriors.estimates.state.mean[:, :size].numpy()
-    largest = max(batch.rows.max(), -batch.rows.min()) + 1
-    if np.abs(mean).sum(1).max() * largest < IMPOSSIBLE_PREDICTOR:
+    steepest = np.zeros(design.width + 1)  # by column, and last for ONE
+    np.add.at(steepest, list(design.fixed), np.abs(mean).max(0))
+    if (np.abs(batch.rows) @ steepest[:-1]).max() + steepest[ONE] < IMPOSSIBLE_PREDICTOR:
         return
     posterior = np.repeat([posteriors.index.get(split_name(name)[0], -1) for name in batch.names], batch.count)
     x = np.where(np.array(design.fixed) == ONE, 1.0, batch.rows[:, design.fixed])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,12 @@ def mix(values: Hashes) -> Hashes:
     values = (values ^ values >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
     values = (values ^ values >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
     return values ^ values >> np.uint64(32)
+
+
+def distinct(values: NDArray[Any]) -> NDArray[Any]:
+    """As `np.unique`, whose hash table is several times slower than sorting."""
+    values = np.sort(values)
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
 
 
 def spans(start: Ints, count: Ints) -> Ints:

@@ -6,7 +6,7 @@ from uuid import uuid4
 import numpy as np
 
 from rvgal_engine.outcome import Outcome
-from rvgal_engine.rows.batch import Hashes
+from rvgal_engine.rows.batch import Hashes, distinct
 from rvgal_engine.rows.condensed import Piece
 from rvgal_engine.rows.remembered import IDS_A_CHUNK, Chunk, ended_keys
 from rvgal_engine.rows.row_store import Contents
@@ -62,8 +62,8 @@ def empty(state: State, groups: Ints) -> None:
 def remember(state: State, keys: Hashes, partitions: Ints, outcome: Outcome) -> None:
     """Add to the remembered ids, and forget the oldest beyond the limit."""
     spec, shares = state.spec, state.posteriors.shares
-    for partition in np.unique(partitions).tolist():
-        own = np.unique(keys[partitions == partition])
+    for partition in distinct(partitions).tolist():
+        own = distinct(keys[partitions == partition])
         for first in range(0, len(own), IDS_A_CHUNK):
             chunk = Chunk(f"{time.time_ns():020d}-{uuid4().hex}", partition, own[first : first + IDS_A_CHUNK])
             state.remembered.add(chunk)

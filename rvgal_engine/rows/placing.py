@@ -3,7 +3,7 @@
 import numpy as np
 
 from rvgal_engine.outcome import Outcome
-from rvgal_engine.rows.batch import Batch, Flags, Rejection
+from rvgal_engine.rows.batch import Batch, Flags, Rejection, distinct
 from rvgal_engine.rows.dropping import forget_condensed, note_dropped
 from rvgal_engine.rows.merge import first_difference, merge, only_reordered, vanished
 from rvgal_engine.rows.row_store import Contents
@@ -21,11 +21,11 @@ def place_records(state: State, batch: Batch, outcome: Outcome) -> Ints:
     batch, groups, opened = _find_groups(state, batch, apart=False)
     outcome.reject(batch, groups < 0, ELSEWHERE)
     batch, groups = batch.take(groups >= 0), groups[groups >= 0]
-    touched = np.unique(groups)
+    touched = distinct(groups)
     if not len(batch):
         return touched
     state.edit(touched)
-    forget_condensed(state, np.unique(groups[batch.clears]), outcome)
+    forget_condensed(state, distinct(groups[batch.clears]), outcome)
     before, after, standing = _merge(state, batch, groups, touched)
     kept = batch.take(standing)
     outcome.kept += zip(kept.origin.tolist(), kept.names, kept.ids.tolist(), strict=True)
@@ -35,7 +35,7 @@ def place_records(state: State, batch: Batch, outcome: Outcome) -> Ints:
     state.posteriors.shares.count("returned_groups", state.groups.table["share"][returned])
     state.posteriors.learn_levels(
         [
-            {code: kept.level_names[factor.name][code] for code in np.unique(kept.rows[:, factor.code]).tolist()}
+            {code: kept.level_names[factor.name][code] for code in distinct(kept.rows[:, factor.code]).tolist()}
             for factor in state.spec.design.crossed
         ]
     )
@@ -47,7 +47,7 @@ def place_stored(state: State, batch: Batch) -> None:
     batch, groups, _ = _find_groups(state, batch, apart=True)
     batch, groups = batch.take(groups >= 0), groups[groups >= 0]
     if len(batch):
-        _merge(state, batch, groups, np.unique(groups))
+        _merge(state, batch, groups, distinct(groups))
 
 
 def group_on(state: State, name: str, partition: int, may_open: bool) -> int:

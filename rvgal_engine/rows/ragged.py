@@ -11,9 +11,11 @@ ROWS_AT_ONCE = 1 << 14  # keeps temporaries in cache
 
 def grown(array: np.ndarray, size: int) -> np.ndarray:
     """The array, or a longer copy that ends in zeros."""
-    if size <= len(array):
-        return array
-    longer = np.zeros((int(HEADROOM * size), *array.shape[1:]), array.dtype)
+    return array if size <= len(array) else _longer(array, int(HEADROOM * size))
+
+
+def _longer(array: np.ndarray, size: int) -> np.ndarray:
+    longer = np.zeros((size, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
 
@@ -48,7 +50,12 @@ class Ragged:
         in_place = (start + total <= self._limit[runs]) & ((keep == self.count[runs]) | (start >= self._viewed_end))
         self.count[runs] = keep
         room = self._room(total) * ~in_place
-        if self._end + room.sum() > len(self.arrays[0]):
+        needed = self._end + int(room.sum())
+        if len(self.arrays[0]) < needed <= self.count.sum() + added.sum():
+            # With no gaps there is nothing to pack. The new half takes no memory until it is written.
+            self.arrays = [_longer(array[: self._end], 2 * needed + 1024) for array in self.arrays]
+            self._viewed_end = 0
+        if needed > len(self.arrays[0]):
             self._repack(runs, total)
         else:
             self._move(runs[~in_place], room[~in_place], self.arrays)

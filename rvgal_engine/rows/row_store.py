@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from rvgal_engine.rows.batch import Flags, Hashes, mix, spans
+from rvgal_engine.rows.batch import Flags, Hashes, distinct, mix, spans
 from rvgal_engine.rows.hash_set import HashSet
 from rvgal_engine.rows.ragged import ROWS_AT_ONCE, Ragged, grown
 from rvgal_kernels.core.groups import Groups
@@ -117,7 +117,7 @@ class RowStore:
             return ~long
         if len(self._index) > 1.25 * self.count.sum():  # many of its records have gone
             self._index, self._indexed = HashSet(), np.zeros_like(self._indexed)
-        if len(new := np.unique(groups[long & ~self._indexed[groups]])):
+        if len(new := distinct(groups[long & ~self._indexed[groups]])):
             ids_held, closes = self._runs.read(self._runs.start[new], self.count[new], slice(1, 3))
             self._index.add(record_keys(np.repeat(new, self.count[new])[closes], ids_held[closes]))
             self._indexed[new] = True

@@ -89,6 +89,13 @@ def test_untidy_records_are_not_left_to_fastavro(monkeypatch):
     assert as_dicts(decode_all(values, "xy", "k")[0]) == records
 
 
+def test_short_words_are_told_apart_although_there_are_more_than_slots():
+    words = [f"{n % 7000:x}".rjust(n % 17, "-") for n in range(20_000)]
+    words[:4] = "a", "a\0", "a\0\0", ""
+    records = [record("g", n, labels={"k": words[n::200]}, x=[n]) for n in range(200)]
+    assert as_dicts(decode_all(list(map(OBSERVATION.encode, records)), "x", "k")[0]) == records
+
+
 def test_arrays_may_be_written_in_blocks_with_or_without_their_size():
     names, one = OBSERVATION.header + b"\x02m\0\x02g\x02i\0", np.float64(1).tobytes()
     sized, cut = b"\x03\x20" + one * 2, (b"\x02" + one) * 2

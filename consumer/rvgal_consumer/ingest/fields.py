@@ -57,7 +57,7 @@ class Fields:
         elif not self._settings.rows:
             values = [value or b"" for value in map(Message.value, fetched.messages)]
             if alike := read_alike(values, self._in_value, self._labels):
-                rest = np.setdiff1d(rest, self._take_complete(Block(*alike), fetched, found), assume_unique=True)
+                rest = np.delete(rest, self._take_complete(Block(*alike), fetched, found))
         cells, places = [], []
         for place in rest.tolist():
             try:

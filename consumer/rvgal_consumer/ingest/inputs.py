@@ -52,9 +52,9 @@ class Fetched:
 
 def origins_of(messages: list[Message]) -> Origins:
     origins = np.empty(len(messages), ORIGIN)
-    origins["partition"] = list(map(Message.partition, messages))
-    origins["offset"] = list(map(Message.offset, messages))
-    origins["time"] = list(map(itemgetter(1), map(Message.timestamp, messages)))
+    origins["partition"] = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
+    origins["offset"] = np.fromiter(map(Message.offset, messages), np.int64, len(messages))
+    origins["time"] = np.fromiter(map(itemgetter(1), map(Message.timestamp, messages)), np.int64, len(messages))
     return origins
 
 

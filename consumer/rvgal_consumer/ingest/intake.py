@@ -26,7 +26,7 @@ from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import FORGOTTEN
 from rvgal_schemas.records.columns import FORGET_RECORD, Observations, texts
-from rvgal_schemas.records.keys import ForgottenKey, RowsKey, effect_key, rejected_key
+from rvgal_schemas.records.keys import ForgottenKey, effect_key, rejected_key, rows_key
 from rvgal_schemas.records.moves import ORIGIN, InputMessage
 from rvgal_schemas.records.observation import FOR_GOOD
 from rvgal_schemas.records.outputs import GROUP_UPDATE
@@ -180,7 +180,7 @@ class Intake:
         arrivals = Arrivals(model, batch) if model.spec.publish_effects else None
         outcome = model.apply(batch)
         work.writes += [
-            (topic, values[record], RowsKey(name, record_hash, group).encode(), partitions[record])
+            (topic, values[record], rows_key(name, record_hash, group), partitions[record])
             for record, group, record_hash in outcome.kept
         ]
         self.note_removals(name, outcome, work)
@@ -196,7 +196,7 @@ class Intake:
     def note_removals(self, name: str, outcome: Outcome, work: Work) -> None:
         topic = self._topics.groups
         for partition, group, record_hash in outcome.dropped:
-            work.writes.append((topic, None, RowsKey(name, record_hash, group).encode(), partition))
+            work.writes.append((topic, None, rows_key(name, record_hash, group), partition))
         work.writes += [(topic, value, key.encode(), partition) for partition, key, value in outcome.writes]
 
     def note_effects(self, work: Work) -> None:

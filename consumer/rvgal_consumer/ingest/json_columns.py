@@ -1,8 +1,10 @@
 """Reads the usual JSON messages of a batch in one call of Arrow's parser. It takes only what it is sure of."""
 
 import json
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from rvgal_tables.table import Cells
 
 MAX_DEPTH = 64
 FEWEST_MESSAGES = 40  # below this, Python's own parser is as quick
+MESSAGES_AT_ONCE = 8192  # their text stays in cache
 EXAMPLES = 25
-PIECES = 8  # into which a batch is cut when it holds a message that Arrow refuses
+PIECES = 8  # into which those are cut when Arrow refuses one of them
 
 _TYPES = {str: pa.string(), bool: pa.bool_(), int: pa.int64(), float: pa.float64()}
 
@@ -46,10 +49,11 @@ def read_alike(
     """These fields of the messages that are one object with the usual types, and those messages' places."""
     if len(values) < FEWEST_MESSAGES or not paths:
         return None
-    places = _single_objects(values)
-    messages = texts(values)[places]
-    layout = _layout(messages[:: len(messages) // EXAMPLES + 1].tolist(), paths, labels)
-    if layout is None or not (pieces := list(_parse(messages, places, pa.schema(_fields(dict(layout.values())))))):
+    examples = values[:: len(values) // EXAMPLES + 1]
+    if (layout := _layout(list(compress(examples, _are_single_objects(examples)[1])), paths, labels)) is None:
+        return None
+    schema, slices = pa.schema(_fields(dict(layout.values()))), math.ceil(len(values) / MESSAGES_AT_ONCE)
+    if not (pieces := list(_parse(texts(values), np.arange(len(values)), schema, slices))):
         return None
     table, cells = pa.concat_tables([piece for piece, _ in pieces]), {}
     for path, (keys, _) in layout.items():
@@ -59,17 +63,21 @@ def read_alike(
     return cells, np.concatenate([own for _, own in pieces])
 
 
-def _single_objects(values: Sequence[bytes]) -> Ints:
-    """Where every message opens and closes with a brace, none can run on into the next and still be valid JSON."""
-    size = np.fromiter(map(len, values), np.int64, len(values))
-    data, start, last = np.frombuffer(b"".join([*values, b" "]), np.uint8), size.cumsum() - size, size.cumsum() - 1
+def _are_single_objects(values: Sequence[bytes]) -> tuple[bytes, np.ndarray]:
+    """The messages as lines, and which of them Arrow may be given.
+
+    Where every message opens and closes with a brace, none can run on into the next and still be valid JSON.
+    """
+    lines, size = b"\n".join([*values, b""]), np.fromiter(map(len, values), np.int64, len(values))
+    data, last = np.frombuffer(lines, np.uint8), (size + 1).cumsum() - 2
+    start = last + 1 - size
     for _ in range(2):  # a line end
         last -= (data[last] <= ord(" ")) & (last > start)
     plain = (size > 1) & (size <= MAX_RECORD_BYTES) & (data[start] == ord("{")) & (data[last] == ord("}"))
     if size.max() > 2 * MAX_DEPTH:
         brackets = np.flatnonzero(data | 0x20 == ord("{"))  # "[" too
         plain &= np.diff(brackets.searchsorted(start), append=len(brackets)) <= MAX_DEPTH
-    return np.flatnonzero(plain)
+    return lines, plain
 
 
 def _layout(
@@ -100,18 +108,25 @@ def _fields(types: Mapping[tuple[str, ...], Any]) -> list[tuple[str, Any]]:
     return [(name, types.get((name,)) or inside(name)) for name in dict.fromkeys(keys[0] for keys in types)]
 
 
-def _parse(messages: np.ndarray, places: Ints, schema: Any) -> Iterator[tuple[Any, Ints]]:
-    if len(places) < FEWEST_MESSAGES:
-        return
-    data = b"\n".join([*messages.tolist(), b""])
-    reading = pyarrow.json.ReadOptions(use_threads=False, block_size=min(len(data) + 1, 2**31 - 1))
+def _parse(messages: np.ndarray, places: Ints, schema: Any, pieces: int) -> Iterator[tuple[Any, Ints]]:
+    """Tables of the messages at these places that Arrow accepts, each with its rows' places."""
+    for own in np.array_split(places, pieces) if len(places) >= pieces * FEWEST_MESSAGES else ():
+        lines, plain = _are_single_objects(messages[own].tolist())
+        if not plain.all():
+            yield from _parse(messages, own[plain], schema, 1)
+        elif (table := _read_lines(lines, schema)) is not None and table.num_rows == len(own):
+            yield table, own
+        else:
+            yield from _parse(messages, own, schema, PIECES)
+
+
+def _read_lines(lines: bytes, schema: Any) -> Any:
+    reading = pyarrow.json.ReadOptions(use_threads=False, block_size=min(len(lines) + 1, 2**31 - 1))
     parsing = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
-    with suppress(pa.ArrowException, UnicodeError):
-        data.isascii() or data.decode()
-        table = pyarrow.json.read_json(pa.BufferReader(data), reading, parsing)
+    try:
+        lines.isascii() or lines.decode()
+        table = pyarrow.json.read_json(pa.BufferReader(lines), reading, parsing)
         table.validate(full=True)
-        if table.num_rows == len(places):
-            yield table, places
-            return
-    for some, own in zip(np.array_split(messages, PIECES), np.array_split(places, PIECES), strict=True):
-        yield from _parse(some, own, schema)
+    except (pa.ArrowException, UnicodeError):
+        return None
+    return table

@@ -50,7 +50,7 @@ def send_home(like: Move, values: Texts, homes: Ints, counts: Ints, origins: Ori
         rest = np.flatnonzero(homes == home)
         while len(rest):
             own, rest = np.split(rest, [max(1, int(size[rest].cumsum().searchsorted(most)))])
-            value = encode_move(like, values[own].tolist(), counts[own], origins[spans(first[own], counts[own])])
+            value = encode_move(like, values[own].tolist(), counts[own], origins.take(spans(first[own], counts[own])))
             work.writes.append((topic, value, None, home))
     work.moved[like["model"]] += len(values)
 

@@ -14,7 +14,7 @@ from rvgal_model.columns import Columns, Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.registry import RegistryBusy
-from rvgal_schemas.records.columns import texts
+from rvgal_schemas.records.columns import spans, texts
 from rvgal_schemas.records.encoding import encode_all
 from rvgal_schemas.records.moves import InputMessage
 from rvgal_tables.rows import join
@@ -110,15 +110,16 @@ class TopicRows:
             if not len(chosen := chosen[~gone]):
                 return
         # A row with an id is a record. Others join their group's, except in a replay, which may be sent twice.
-        within = np.arange(len(chosen)) - places[chosen].searchsorted(places[chosen])  # each row's place in its message
+        rows_each = np.bincount(places[chosen])
+        within = spans(0 * rows_each, rows_each)  # each row's place in its message
         opens = np.ones(len(chosen), bool)
         if not spec.row_id:
-            order = member[chosen].argsort(kind="stable")
+            order = member[chosen].astype(np.min_scalar_type(len(names))).argsort(kind="stable")  # by radix, if short
             chosen, within = chosen[order], within[order]
             opens[1:] = (np.diff(member[chosen]) != 0) | (replayed & (np.diff(places[chosen]) != 0))
             rank = np.arange(len(chosen)) - np.flatnonzero(opens)[opens.cumsum() - 1]
             opens |= rank % self._rows_a_record(rows) == 0
-        first, origins = np.flatnonzero(opens), fetched.origins[places[chosen]]
+        first, origins = np.flatnonzero(opens), fetched.origins.take(places[chosen])
         if spec.row_id:
             ids = texts(rows.labels[spec.row_id])[chosen].tolist()
         else:

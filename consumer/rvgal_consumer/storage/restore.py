@@ -89,9 +89,8 @@ def restore(
         with closing(LogReader(kafka, kafka.topics.groups, partitions)) as reader:
             while not reader.has_passed(ends):
                 messages = reader.poll(WAIT_SECONDS)
-                loader.load(messages)
+                _load_bookkeeping(loader.load(messages), intake, commits)
                 intake.strays.search(messages, doubted)
-                _load_bookkeeping(messages, intake, commits)
                 yield
     try:
         loader.finish(partitions, widened=widened)
@@ -121,14 +120,12 @@ def _fold_all_shares(models: Mapping[str, LiveModel], checkpoints: Checkpoints, 
 
 
 def _load_bookkeeping(messages: Iterable[Message], intake: Intake, commits: dict[int, str]) -> None:
-    kinds = tuple(f"{each.kind}/".encode() for each in (ProgressKey, TimesKey))
     for message in messages:
-        if (message.key() or b"").startswith(kinds):
-            key, value, partition = parse_key(message.key()), message.value(), message.partition() or 0
-            if isinstance(key, ProgressKey):
-                commits[partition] = read_stored(PROGRESS, key, value)["commit"] if value else ""
-            elif isinstance(key, TimesKey) and key.model in intake.send_times:
-                intake.send_times[key.model].load(key, partition, value)
+        key, value, partition = parse_key(message.key()), message.value(), message.partition() or 0
+        if isinstance(key, ProgressKey):
+            commits[partition] = read_stored(PROGRESS, key, value)["commit"] if value else ""
+        elif isinstance(key, TimesKey) and key.model in intake.send_times:
+            intake.send_times[key.model].load(key, partition, value)
 
 
 def _require_same_commit(topic: str, partition: int, found: str, progress: Progress | None) -> None:

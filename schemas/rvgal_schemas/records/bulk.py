@@ -16,7 +16,10 @@ from rvgal_schemas.records.observation import OBSERVATION
 
 FEWEST_RECORDS, FEWEST_BYTES = 24, 8000  # below either, the walk costs more than fastavro does
 MOST_COLUMNS = 1000
-_PADDING = bytes(16)  # a cursor may look a little way past the last message
+WORD_BYTES, SLOT_BITS = 16, 12
+_PADDING = bytes(WORD_BYTES)  # a cursor may look a little way past the last message
+_MASKS = (255 * np.tri(WORD_BYTES + 1, WORD_BYTES, -1, np.uint8)).view("<u8")  # keep so many of a word's bytes
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def decode_all(
@@ -47,7 +50,6 @@ class _Walk:
     def __init__(self, values: Sequence[bytes]) -> None:
         data = b"".join([*values, _PADDING])
         self._bytes = np.frombuffer(data, np.uint8)
-        self._doubles = np.ndarray((len(data) - 7,), "<f8", data, strides=(1,))  # the double at every byte
         size = np.fromiter(map(len, values), np.int64, len(values))
         self._end = size.cumsum()
         self._at = self._end - size
@@ -55,7 +57,7 @@ class _Walk:
 
     def read(self, numbers: Collection[str], labels: Collection[str]) -> Observations:
         everyone = np.arange(len(self.sure))
-        self.sure &= self._spells(self._skip(everyone, HEADER_BYTES), OBSERVATION.header)
+        self.sure &= self._pieces(self._skip(everyone, HEADER_BYTES), HEADER_BYTES) == np.void(OBSERVATION.header)
         model, by, group, record_id = (self._texts(everyone, *self._string(everyone)) for _ in range(4))
         action = self._long(everyone)
         self.sure &= (action >= 0) & (action < len(ACTIONS))
@@ -101,30 +103,49 @@ class _Walk:
     def _end_block(self, who: Ints) -> None:
         self.sure[who[self._long(who) != 0]] = False
 
-    def _spells(self, start: Ints, word: bytes) -> np.ndarray:
-        same = np.ones(len(start), bool)
-        for place, byte in enumerate(word):
-            same &= self._bytes.take(start + place, mode="clip") == byte
-        return same
+    def _pieces(self, start: Ints, size: int) -> np.ndarray:
+        """So many bytes from each start, as one item."""
+        return np.ndarray((len(self._bytes) - size + 1,), f"V{size}", self._bytes, strides=(1,))[start]
 
     def _texts(self, who: Ints, start: Ints, size: Ints) -> Texts:
-        """Lay the strings end to end with a NUL after each, so that one call decodes them all and one splits them."""
-        if len(size) and size[0] < 16 and (size == size[0]).all():  # often all are one word
-            first = self._bytes[start[0] : start[0] + size[0]].tobytes()
-            if first.isascii() and self._spells(start, first).all():
-                return texts([first.decode()]).repeat(len(size))
+        """Names and levels are mostly a few short words over and over, each of which is decoded once."""
+        if len(size) < FEWEST_RECORDS or size.max() > WORD_BYTES:
+            return self._each_text(who, start, size)
+        low, high = (self._pieces(start, WORD_BYTES).view("<u8").reshape(-1, 2) & _MASKS.take(size, 0)).T
+        slot = ((low * _ODD + high + size.view(np.uint64)) * _ODD >> np.uint64(64 - SLOT_BITS)).view(np.int64)
+        holder = np.full(2**SLOT_BITS, -1)
+        holder[slot] = places = np.arange(len(slot))
+        twin = holder.take(slot)
+        alone = np.flatnonzero((low != low[twin]) | (high != high[twin]) | (size != size[twin]))
+        twin[alone] = alone
+        found, first = np.empty(len(size), object), np.flatnonzero(twin == places)
+        found[first], doubted = self._decoded(start[first], size[first])
+        self.sure[who[np.isin(twin, first[doubted])]] = False
+        return found[twin]
+
+    def _each_text(self, who: Ints, start: Ints, size: Ints) -> Texts:
+        found, doubted = self._decoded(start, size)
+        self.sure[who[doubted]] = False
+        return found
+
+    def _decoded(self, start: Ints, size: Ints) -> tuple[Texts, list[int]]:
+        """The strings, and the places of those that may be misread.
+
+        They are laid end to end with a NUL after each, so that one call decodes them all and one splits them.
+        """
+        doubted = []
         joined, ends = self._bytes[spans(start, size + 1)], (size + 1).cumsum() - 1
         joined[ends] = 1
         if not joined.all():
-            self.sure[who[ends.searchsorted(np.flatnonzero(joined == 0))]] = False
+            doubted += ends.searchsorted(np.flatnonzero(joined == 0)).tolist()
             joined[joined == 0] = 1
         joined[ends] = 0
         try:
             found = joined.tobytes().decode().split("\0")
         except UnicodeDecodeError:
             found = joined.tobytes().decode(errors="replace").split("\0")
-            self.sure[who[["\ufffd" in text for text in found[:-1]]]] = False
-        return texts(found[:-1])
+            doubted += [place for place, text in enumerate(found) if "\ufffd" in text]
+        return texts(found[:-1]), doubted
 
     def _entries(self, wanted: Collection[str]) -> Iterator[tuple[Ints, Ints, dict[str, np.ndarray]]]:
         """For a map's first entry, its second and so on: who has one, its array's length, and whose key is which."""
@@ -150,7 +171,9 @@ class _Walk:
         columns = {}
         for name, (start, count) in places.items():
             size = count.clip(0) * self.sure
-            columns[name] = Ragged(size.cumsum() - size, count, self._doubles[spans(start, size, 8)])
+            run = max(1, int(np.gcd.reduce(size)))  # copying a run costs what one number does
+            values = self._pieces(spans(start, size // run, 8 * run), 8 * run).view("<f8")
+            columns[name] = Ragged(size.cumsum() - size, count, values)
         return columns
 
     def _labels(self, wanted: Collection[str]) -> dict[str, Ragged]:

@@ -36,7 +36,10 @@ class Ragged(NamedTuple):
     values: NDArray[Any]
 
     def gather(self, records: Ints) -> NDArray[Any]:
-        return self.values[spans(self.start[records], self.count[records])]
+        start, count = self.start[records], self.count[records]
+        if len(start) and (start[1:] == (start + count)[:-1]).all():
+            return self.values[start[0] : start[-1] + count[-1]]
+        return self.values[spans(start, count)]
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ def encode_all(
     labels = []
     for name, values in rows.labels.items():
         encoded = _strings(values)
-        labels.append(arrays(name, b"".join(encoded), np.cumsum([0, *map(len, encoded)])))
+        sizes = np.fromiter(map(len, encoded), np.int64, len(encoded))
+        labels.append(arrays(name, b"".join(encoded), np.append(0, sizes.cumsum())))
     names = same(OBSERVATION.header + _string(model)), _strings(by), _strings(groups), _strings(ids), same(_long(0))
     return list(map(b"".join, zip(*names, *block(numbers), *block(labels), strict=True)))
 

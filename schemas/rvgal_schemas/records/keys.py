@@ -3,8 +3,14 @@
 Only a key's last field may hold a slash. A kind's spelling and the order of its fields are part of the stored format.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+_DIGITS = np.array([b"0123456789abcdef".find(byte) for byte in range(256)], np.int8)
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ class RowsKey(Key):
     group: str
 
     def __str__(self) -> str:
-        return f"rows/{self.model}/{self.record_hash:016x}/{self.group}"
+        return rows_key(self.model, self.record_hash, self.group).decode()
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,21 @@ class TimesKey(Key):
     kind = "times"
     model: str
     unique: str
+
+
+def rows_key(model: str, record_hash: int, group: str) -> bytes:
+    """`RowsKey.encode`, without the cost of the object."""
+    return f"rows/{model}/{record_hash.to_bytes(8).hex()}/{group}".encode()
+
+
+def find_rows_keys(model: str, keys: Sequence[bytes]) -> tuple[NDArray[np.int64], NDArray[np.uint64]]:
+    """The places of this model's `RowsKey`s, and their record hashes."""
+    start = f"rows/{model}/".encode()
+    layout = np.dtype([("start", f"S{len(start)}"), ("hash", np.uint8, 16), ("end", "S1")])
+    heads = np.array(keys, f"S{layout.itemsize}").view(layout)
+    digits = _DIGITS.take(heads["hash"])
+    places = np.flatnonzero((heads["start"] == start) & (heads["end"] == b"/") & (digits >= 0).all(1))
+    return places, (digits[:, ::2] << 4 | digits[:, 1::2])[places].view(">u8").ravel().astype(np.uint64)
 
 
 def progress_key(partition: int, model: str) -> Key:
