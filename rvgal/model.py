@@ -20,12 +20,13 @@ from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
 from rvgal_engine.results import answers
+from rvgal_engine.results.history import amend_history, extend_history
 from rvgal_engine.results.population import back_transformed, response_inverse
 from rvgal_engine.results.quantile_residuals import quantile_residuals
 from rvgal_engine.results.questions import answer_all, answer_draws, mark
 from rvgal_engine.results.recent_series import recent_series
 from rvgal_engine.results.spreads import kept_spreads
-from rvgal_engine.results.summary import amend_history, extend_history, summarise
+from rvgal_engine.results.summary import summarise
 from rvgal_engine.rows.batch import Batch, group_name, split_name
 from rvgal_engine.snapshot.shares import fold_shares
 from rvgal_model.design.spreads import Spread, add_spreads, decoders

@@ -3,7 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +49,10 @@ class Gaussian(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, estimates: Estimates, index: int) -> "Gaussian":
         mean, covariance = estimates.mean.numpy()[index], estimates.covariance.numpy()[index]
+        if not structure.crossed:
+            return cls(mean.copy(), covariance.copy())
         keep = np.r_[: structure.core_size, structure.size : len(mean)]
         return cls(mean[keep], covariance[keep][:, keep])
-
-    def log_density(self, points: Floats) -> Floats:
-        sds = np.sqrt(self.covariance.diagonal())
-        lower = np.linalg.cholesky(self.covariance / sds / sds[:, None] + 1e-14 * np.eye(len(sds)))
-        standard = np.linalg.solve(lower, ((points - self.mean) / sds).T)
-        return np.asarray(-(standard**2).sum(0) / 2 - np.log(math.sqrt(2 * math.pi) * sds * lower.diagonal()).sum())
 
     def carry_used(self, mean: Floats, root: Floats) -> float:
         """How far this is from N(mean, root root'), where 1 is as far as a refinement's shape may be carried."""
@@ -135,18 +131,35 @@ def states_at(structure: Structure, likelihood: Quadratic | None, points: Floats
     return states, log_ratios.numpy()
 
 
+@lru_cache(maxsize=64)
+def prior_whitening(spec: ModelSpec) -> Floats:
+    """Lower-triangular W with W' W the prior's precision."""
+    sds = np.sqrt(spec.prior_covariance.diagonal())
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(spec.prior_covariance / sds / sds[:, None])) / sds)
+
+
+def log_prior(spec: ModelSpec, points: Floats) -> Floats:
+    whitening = prior_whitening(spec)
+    squares = (((points - spec.prior_mean) @ whitening.T) ** 2).sum(-1)
+    return np.asarray(np.log(whitening.diagonal() / math.sqrt(2 * math.pi)).sum() - squares / 2)
+
+
 def gaussian_evidence(
-    spec: ModelSpec, structure: Structure, gaussian: Gaussian, terms: Quadratic, value: float
+    spec: ModelSpec, structure: Structure, gaussian: Gaussian, terms: Quadratic | None, value: float
 ) -> float:
-    """The log marginal likelihood, were the posterior `gaussian`. `value` is that of the `terms` at their centre."""
-    state = torch.from_numpy(gaussian.mean)[None]
-    if structure.crossed:
-        state, log_ratio = with_effects(
-            structure, terms, state, state.new_zeros(1, structure.size - structure.core_size)
-        )
-        value += float(log_ratio)
-    prior, mean = Gaussian(spec.prior_mean, spec.prior_covariance), gaussian.mean[None]
-    return value + float(terms.value(state)) + float((prior.log_density(mean) - gaussian.log_density(mean))[0])
+    """The log marginal likelihood, were the posterior `gaussian`.
+
+    `value` is the log-likelihood at the centre of the `terms`, or without them at the Gaussian's mean.
+    """
+    if terms is not None:
+        state = torch.from_numpy(gaussian.mean)[None]
+        if structure.crossed:
+            noise = state.new_zeros(1, structure.size - structure.core_size)
+            state, log_ratio = with_effects(structure, terms, state, noise)
+            value += float(log_ratio)
+        value += float(terms.value(state))
+    volume = np.linalg.slogdet(2 * math.pi * gaussian.covariance)[1] / 2
+    return value + float(log_prior(spec, gaussian.mean) + volume)
 
 
 class Weights:

@@ -20,7 +20,7 @@ from rvgal_kernels.fit.anchor import Anchor, central_values, compute_terms, expe
 from rvgal_kernels.fit.held import bounded
 from rvgal_kernels.fit.likelihood import log_constants
 from rvgal_kernels.tuning import LARGEST_EXACT_CHANGE, MOST_REVISITS, REMOTE_SETTLED_ERROR, SETTLED_ERROR
-from rvgal_model.columns import Ints
+from rvgal_model.columns import Floats, Ints
 from rvgal_model.spec import ModelSpec
 
 STATUS = np.dtype(
@@ -86,8 +86,10 @@ class Posteriors:
         self.anchors = self.anchors.join(Anchor.at(estimates.state, self.structure))
 
     def total(self, posterior: int, *fields: str) -> int:
-        """The sum of some counts over a posterior's shares."""
-        return sum(int(self.shares[field][self.shares_of[posterior]].sum()) for field in fields)
+        """The sum of some counts over a posterior's shares. Digests wrap around."""
+        return (
+            sum(self.shares.table[field].item(share) for field in fields for share in self.shares_of[posterior]) % 2**64
+        )
 
     def marginal(self, posterior: int) -> Gaussian:
         """The Gaussian posterior of the model's parameters, without the crossed effects."""
@@ -168,20 +170,24 @@ class Posteriors:
         prior = self.estimates.prior.precision[tensor(own["posterior"])]
         return bounded(frozen, prior).where(tensor(own["rows"] > 0), frozen)
 
-    def likelihood(self, shares: Ints, centre: Tensor) -> tuple[Quadratic, float]:
-        """Some shares' kept and frozen terms as one, around `centre` [1, d], and the log-likelihood there."""
-        index, own = torch.from_numpy(shares), self.shares.table[shares]
-        kept, frozen = self.shares.terms.take(index), self.frozen_terms(shares)
-        value = (own["value"] + own["frozen_value"]).sum() + float((kept.value(centre) + frozen.value(centre)).sum())
-        return (kept + frozen).pool(0 * index, centre), float(value)
+    def likelihood(self, shares: Ints, centre: Tensor) -> Quadratic:
+        """Some shares' kept and frozen terms as one, around `centre` [1, d]."""
+        index = torch.from_numpy(shares)
+        return (self.shares.terms.take(index) + self.frozen_terms(shares)).pool(0 * index, centre)
 
-    def anchors_of(self, posterior: int) -> Anchor:
-        """Those under which its kept rows' terms were computed, here and elsewhere."""
-        shares = np.array(self.shares_of[posterior])
-        shares = shares[self.shares["rows"][shares] > 0]
-        local = self.shares["local"][shares]
-        own = self.anchors.take(torch.full((int(local.any()),), posterior))
-        return own if local.all() else own.join(self.shares.anchors.take(torch.from_numpy(shares[~local])))
+    def log_likelihood(self, shares: Ints, centre: Tensor) -> float:
+        """What those terms say of it at `centre`."""
+        own, value = self.shares.table[shares], self.shares.terms.take(torch.from_numpy(shares)).value(centre)
+        if own["frozen_groups"].any():
+            value = value + self.frozen_terms(shares).value(centre)
+        return float((own["value"] + own["frozen_value"] + value.numpy()).sum())
+
+    def worst(self, posterior: int, measure: str) -> Floats:
+        """The most that was measured by the anchors of its kept rows' terms, here and elsewhere."""
+        shares = [share for share in self.shares_of[posterior] if self.shares["rows"][share]]
+        remote = [share for share in shares if not self.shares["local"][share]]
+        here = getattr(self.anchors, measure).numpy()[posterior] * (len(remote) < len(shares))
+        return np.asarray(np.maximum(here, getattr(self.shares.anchors, measure).numpy()[remote].max(0, initial=0)))
 
     def refresh(self) -> None:
         """Work out the estimates from the terms, and how far each is from settled."""

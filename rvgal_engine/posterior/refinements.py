@@ -20,6 +20,7 @@ from rvgal_engine.posterior.importance import (
     Request,
     Weights,
     gaussian_evidence,
+    log_prior,
     next_request,
     pilot_count,
     scales_of,
@@ -50,6 +51,7 @@ from rvgal_kernels.tuning import (
 from rvgal_model.columns import Floats, Ints
 from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.proposal import Proposal
+from rvgal_model.spec import ModelSpec
 
 Task = Callable[[], Steps[None]]
 
@@ -61,21 +63,18 @@ def leader(posteriors: Posteriors, index: int) -> int | None:
     )
 
 
-def departures(posteriors: Posteriors, index: int) -> Floats:
-    """For each parameter, how far from Gaussian its posterior was measured to be, where 1 calls for refining."""
-    spec, size = posteriors.spec, posteriors.structure.core_size
-    kinds, skew = np.array([parameter.kind for parameter in spec.parameters]), np.zeros(len(spec.parameters))
-    skew[:size] = posteriors.anchors_of(index).skew.numpy()[:, :size].max(0, initial=0)
-    widths = np.sqrt(posteriors.marginal(index).covariance.diagonal()) * np.isin(kinds, ("log_scale", "log_sigma"))
-    several = len(spec.design.factors) > 1
-    skew /= np.where(kinds == "fixed", REFINING_COEFFICIENT_SKEW, REFINING_SKEW) * (2 if several else 1)
-    return np.asarray(np.maximum(skew, widths / (SEVERAL_FACTORS_LOG_SD if several else REFINING_LOG_SD)))
+def _thresholds(spec: ModelSpec) -> tuple[Floats, Floats]:
+    """For each parameter, the skew and the posterior sd that call for refining."""
+    kinds, several = np.array([parameter.kind for parameter in spec.parameters]), len(spec.design.factors) > 1
+    skews = np.where(kinds == "fixed", REFINING_COEFFICIENT_SKEW, REFINING_SKEW) * (2 if several else 1)
+    is_scale = (kinds == "log_scale") | (kinds == "log_sigma")
+    return skews, np.where(is_scale, SEVERAL_FACTORS_LOG_SD if several else REFINING_LOG_SD, np.inf)
 
 
 class Refinements:
     def __init__(self, posteriors: Posteriors, rows: Rows) -> None:
         self._posteriors, self._rows, self._is_scale = posteriors, rows, scales_of(posteriors.spec)
-        self.last_worked = 0.0
+        self._thresholds, self.last_worked = _thresholds(posteriors.spec), 0.0
         self._running: Steps[None] | None = None
         self._waiting: dict[int, float] = {}  # posteriors with work to come, and when to look again unprompted
         self._row_costs: dict[int, float] = {}  # in the last round of a refinement in hand
@@ -85,11 +84,18 @@ class Refinements:
         """A frozen group has only its term, which says nothing true of the tails."""
         return self._posteriors.spec.settings.refine and not self._posteriors.total(index, "frozen_groups")
 
+    def departures(self, index: int) -> Floats:
+        """For each parameter, how far from Gaussian its posterior was measured to be, where 1 calls for refining."""
+        posteriors, (skews, widths) = self._posteriors, self._thresholds
+        found, size = np.sqrt(posteriors.marginal(index).covariance.diagonal()) / widths, posteriors.structure.core_size
+        found[:size] = np.maximum(found[:size], posteriors.worst(index, "skew")[:size] / skews[:size])
+        return np.asarray(found)
+
     def is_wanted(self, index: int) -> bool:
         posteriors = self._posteriors
         if not self.is_possible(index) or leader(posteriors, index) is None or posteriors.is_stuck(index):
             return False
-        return bool(departures(posteriors, index).max() >= (REFINING_HYSTERESIS if index in posteriors.refined else 1))
+        return bool(self.departures(index).max() >= (REFINING_HYSTERESIS if index in posteriors.refined else 1))
 
     def carry_used(self, index: int) -> float:
         """0 if the latest refinement is of the very rows, and up to 1 while its shape still fits."""
@@ -204,7 +210,7 @@ class Refinements:
         else:
             centre, terms = posteriors.estimates.state.mean[index, None], None
             if posteriors.structure.crossed:
-                terms = posteriors.likelihood(np.array(posteriors.shares_of[index]), centre)[0]
+                terms = posteriors.likelihood(np.array(posteriors.shares_of[index]), centre)
             proposal = Proposal.around(*gaussian, self._is_scale)
             posteriors.shares.requests[first] = Request(serial, 0, count, False, proposal, terms)
             posteriors.shares.replies.pop(first, None)
@@ -218,7 +224,9 @@ class Refinements:
         groups = groups.take(torch.isin(groups.owner, tensor(own := np.sort(own))))
         groups = replace(groups, owner=torch.searchsorted(tensor(own), groups.owner))
         counts, centre = shares.table[own], posteriors.anchors.mean[index, None]
-        terms = [posteriors.likelihood(share, centre) for share in own[:, None]]
+        terms = [
+            (posteriors.likelihood(share, centre), posteriors.log_likelihood(share, centre)) for share in own[:, None]
+        ]
         if any(rung.structure.guided for rung in ladder):
             groups = with_guide(structure, groups, posteriors.estimates.state.take(torch.tensor([index])))
         # 2. Evaluate the groups.
@@ -251,7 +259,7 @@ class Refinements:
         log_ratios = (yield from states_at(structure, request.likelihood, points))[1]
         if shares.requests.get(first) is not request or not shares["local"][first]:
             return
-        log_ratios += Gaussian(spec.prior_mean, spec.prior_covariance).log_density(points) - log_proposal
+        log_ratios += log_prior(spec, points) - log_proposal
         weights = Weights(log_ratios + sum(reply.log_likelihoods for reply in replies))
         groups = sum(reply.groups for reply in replies)
         long_tailed = groups < LONG_TAILED_GROUPS * structure.unit.size

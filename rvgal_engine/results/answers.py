@@ -52,7 +52,7 @@ class View(NamedTuple):
         rules = rules_at(posteriors.structure, tuple(posteriors.anchors.rules[index].tolist()))
         own, refined = posteriors.estimates.take(torch.tensor([index])), model.refinements.draws(index)
         if refined and posteriors.structure.crossed:
-            likelihood = posteriors.likelihood(np.array(posteriors.shares_of[index]), own.state.mean)[0]
+            likelihood = posteriors.likelihood(np.array(posteriors.shares_of[index]), own.state.mean)
         return cls(posteriors.structure, own.state, own.mean[0], own.covariance[0], rules, refined, likelihood)
 
     def draws(self, count: int) -> Tensor:

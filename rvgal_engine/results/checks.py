@@ -4,6 +4,7 @@ Each share's owner measures a bounded sample of its kept rows. The statistics ad
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from rvgal_schemas.records.outputs import Diagnostic
 CHECKS: tuple[type[Check], ...] = (UncentredSlopes, SerialCorrelation, Misfit, CensoringSide, HeavyTailedGroups)
 
 
+@lru_cache(maxsize=64)
 def checks_of(spec: ModelSpec) -> list[Check]:
     return [check for kind in CHECKS if spec.traits.keeps_rows and (check := kind(spec)).applies]
 

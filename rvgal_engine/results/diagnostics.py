@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rvgal_engine.posterior.importance import Refined
+from rvgal_engine.posterior.importance import Gaussian, Refined, prior_whitening
 from rvgal_model.columns import Floats
 from rvgal_model.design.matrix import Factor
 from rvgal_model.spec import ModelSpec
@@ -30,11 +30,10 @@ ARITHMETIC = ("not_converged", "not_gaussian", "few_groups", "integration", "unc
 
 @dataclass(frozen=True)
 class Evidence:
-    """One posterior and how it was reached. `mean` and `covariance` are of its Gaussian."""
+    """One posterior and how it was reached."""
 
     spec: ModelSpec
-    mean: Floats
-    covariance: Floats
+    gaussian: Gaussian
     parameters: list[Marginal]
     level_counts: dict[str, int]  # by factor name; an upper bound for an inner factor
     departures: Floats  # from a Gaussian, by parameter; 1 calls for refining
@@ -101,9 +100,11 @@ def convergence(evidence: Evidence) -> Iterator[Diagnostic]:
 
 def _prior_weight(evidence: Evidence) -> Iterator[Diagnostic]:
     """Look along every direction, since a duplicated column leaves only a difference unknown."""
-    lower = np.linalg.cholesky(evidence.spec.prior_covariance)
-    fractions, axes = np.linalg.eigh(np.linalg.solve(lower, np.linalg.solve(lower, evidence.covariance).T))
-    part = (lower @ axes) ** 2 * fractions / evidence.covariance.diagonal()[:, None]
+    whitening, covariance = prior_whitening(evidence.spec), evidence.gaussian.covariance
+    if np.trace(relative := whitening @ covariance @ whitening.T) < PRIOR_FRACTION:
+        return
+    fractions, axes = np.linalg.eigh(relative)
+    part = np.linalg.solve(whitening, axes) ** 2 * fractions / covariance.diagonal()[:, None]
     uninformed = part[:, np.abs(fractions - 1) < 1 - UNINFORMED_FRACTION].sum(1) > 0.5
     if uninformed.any():
         together = ", or only about their sum" if uninformed.sum() > 1 else ""
@@ -126,12 +127,14 @@ def _kinds(evidence: Evidence) -> np.ndarray:
 
 def _prior_conflict(evidence: Evidence) -> Iterator[Diagnostic]:
     spec = evidence.spec
-    gap = evidence.mean - spec.prior_mean
+    gap = evidence.gaussian.mean - spec.prior_mean
+    if np.linalg.norm(prior_whitening(spec) @ gap) < CONFLICT_SDS:  # which bounds both measures below
+        return
     # Each parameter alone, and given those after it: a centred intercept is narrow only given the slopes.
     alone = gap / np.sqrt(spec.prior_covariance.diagonal())
     given = np.linalg.solve(np.linalg.cholesky(spec.prior_covariance[::-1, ::-1]), gap[::-1])[::-1]
-    pull = np.abs(evidence.covariance @ np.linalg.solve(spec.prior_covariance, gap)) / np.sqrt(
-        evidence.covariance.diagonal()
+    pull = np.abs(evidence.gaussian.covariance @ np.linalg.solve(spec.prior_covariance, gap)) / np.sqrt(
+        evidence.gaussian.covariance.diagonal()
     )
     # An sd that may be zero lies as low as its prior lets it, which `variance_near_zero` says.
     vague = np.array([each["mean"] < CLEAR_OF_ZERO_SDS * each["sd"] for each in evidence.parameters])
@@ -177,8 +180,8 @@ def _fall_to_zero(evidence: Evidence, index: int, levels: int) -> float:
     """
     spec, levels = evidence.spec, max(levels, 1)
     prior_variance = spec.prior_covariance[index, index]
-    curvature = 1 / evidence.covariance[index, index] - 1 / prior_variance
-    slope = (evidence.mean[index] - spec.prior_mean[index]) / prior_variance
+    curvature = 1 / evidence.gaussian.covariance[index, index] - 1 / prior_variance
+    slope = (evidence.gaussian.mean[index] - spec.prior_mean[index]) / prior_variance
     reliability = (np.sqrt(max(slope**2 + levels * (curvature / 2 + slope), 0)) - slope) / levels
     reliability = np.clip(reliability, 0, 0.999)
     return float(levels * np.log1p(-reliability) + (levels * reliability + slope) / (1 - reliability)) / 2

@@ -9,8 +9,9 @@ from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_engine.live_model import LiveModel
 from rvgal_engine.results.checks import update_checks
+from rvgal_engine.results.history import extend_history
 from rvgal_engine.results.questions import answer_all, mark
-from rvgal_engine.results.summary import digest, extend_history, summarise
+from rvgal_engine.results.summary import digest, summarise
 from rvgal_engine.snapshot.shares import export_shares
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.checkpoints import PROGRESS, SHARE, read_stored
