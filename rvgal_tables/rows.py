@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -254,7 +253,6 @@ def roles_of(spec: ModelSpec, response: bool = True) -> Roles:
     )
 
 
-@lru_cache(maxsize=64)
 def _sloped_groups(formula: str) -> tuple[str, ...]:
     """Writing factor(group) after the bar says that the author is sure."""
     terms = (term for term in parse_formula(formula).random if term.terms.products)

@@ -12,7 +12,7 @@ from rvgal_model.columns import Floats, Ints
 from rvgal_tables.formats.margins import DOUBTFUL, FOOT_ROWS, SUMMARY, summary_row
 from rvgal_tables.notes import Notes
 from rvgal_tables.table import Table, quoted
-from rvgal_tables.values.dates import are_short_digits, digit_layouts, serial_kind
+from rvgal_tables.values.dates import LEAST_SERIAL, are_short_digits, digit_layouts, serial_kind
 from rvgal_tables.values.labels import Labels
 
 FEWEST_ROWS = 10
@@ -32,20 +32,33 @@ class Numbers:
         self._values, self._counts = np.empty(0), np.empty(0)
         self._foot = np.empty((3, 0))  # values, places, and whether each row was kept
         self._are_digits = False
+        self._latest: tuple[Floats, Ints, NDArray[np.bool_]] | None = None
 
     def see(self, values: Floats, places: Ints, kept: NDArray[np.bool_]) -> None:
-        foot = np.array([np.nan_to_num(values[-FOOT_ROWS:]), places[-FOOT_ROWS:], kept[-FOOT_ROWS:]])
+        """The latest block waits: if it is the only one, a glance clears most columns with no sorting."""
+        if self._latest:
+            self._add(*self._latest)
+        self._latest = values, places, kept
+
+    def _add(self, values: Floats, places: Ints, kept: NDArray[np.bool_]) -> None:
+        foot = np.array([values[-FOOT_ROWS:], places[-FOOT_ROWS:], kept[-FOOT_ROWS:]])
+        foot[np.isnan(foot)] = 0
         self._foot = np.concatenate([self._foot, foot], axis=1)[:, -FOOT_ROWS:]
         self._total += float(values.sum() if kept.all() else np.nansum(values))
         self._are_digits |= not self._count and bool(digit_layouts(values, 3))
         self._count += len(values)
         if len(self._values) == 2 * EXTREMES:
             kept = kept & ((values <= self._values[EXTREMES - 1]) | (values >= self._values[EXTREMES]))
-        new, counts = np.unique(values[kept & ~np.isnan(values)], return_counts=True)
-        merged, member = np.unique(np.r_[self._values, _ends(new)], return_inverse=True)
-        self._values, self._counts = _ends(merged), _ends(np.bincount(member, np.r_[self._counts, _ends(counts)]))
+        found, counts = map(_ends, np.unique(values[kept & ~np.isnan(values)], return_counts=True))
+        if len(self._values):
+            found, member = np.unique(np.concatenate([self._values, found]), return_inverse=True)
+            counts = np.bincount(member, np.concatenate([self._counts, counts]))
+        self._values, self._counts = _ends(found), _ends(counts)
 
     def finish(self, table: Table, are_dates: bool) -> None:
+        if not self._latest or (not self._count and self._latest[2].all() and _is_plain(self._latest[0])):
+            return
+        self._add(*self._latest)
         if len(self._values) < 3:
             return
         self._refuse_sum(table)
@@ -89,8 +102,20 @@ class Numbers:
             raise summary_row(f"{where}: {largest:g} is the sum of the values above it, so the row")
 
 
+def _is_plain(values: Floats) -> bool:
+    """All 0 or 1; or too small for dates, with no total at the foot, and ends that are neither codes nor repeated."""
+    if not len(values):
+        return True
+    low, high = float(values.min()), float(values.max())
+    if low == 0 and high == 1:
+        return bool(np.count_nonzero(values) == np.count_nonzero(values == 1))
+    if not values[-FOOT_ROWS:].max() < high < LEAST_SERIAL:
+        return False
+    return all(np.count_nonzero(values == end) == 1 and not _is_code(end) for end in (low, high))
+
+
 def _ends(ordered: np.ndarray) -> np.ndarray:
-    return np.r_[ordered[:EXTREMES], ordered[-EXTREMES:]] if len(ordered) > 2 * EXTREMES else ordered
+    return np.concatenate([ordered[:EXTREMES], ordered[-EXTREMES:]]) if len(ordered) > 2 * EXTREMES else ordered
 
 
 def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
@@ -116,7 +141,7 @@ def _far_off(values: Floats, counts: Floats, side: int) -> list[int]:
 
 
 def _is_code(value: float) -> bool:
-    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (7, 10))
+    return bool(_CODE.fullmatch(f"{value:.7g}") or _CODE.fullmatch(f"{value:.10g}"))
 
 
 def _is_small_code(value: float, rest: Floats) -> bool:

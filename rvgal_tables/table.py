@@ -36,7 +36,7 @@ class Table:
     # Columns that the source declares categorical, each with its levels in order, or none if it gives no order.
     categories: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # column -> code -> label
-    notes: Notes = field(default_factory=Notes)
+    notes: Notes = field(default_factory=lambda: Notes(silent=True))  # values must not reach a worker's log
 
     def where(self, place: int) -> str:
         return f"{self.name}, {self.place} {place}"

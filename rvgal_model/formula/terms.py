@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from rvgal_model.errors import RvgalError
 from rvgal_model.formula.calls import call
@@ -72,6 +73,7 @@ class Formula:
         return f"{self.left.text} ~ {self.right.text.replace(term.source.text, meant)}"
 
 
+@lru_cache(maxsize=64)
 def parse_formula(text: str) -> Formula:
     left, right = parse_sides(text)
     response, trials = _response(left)

@@ -12,6 +12,7 @@ from rvgal_model.settings import DateUnit
 
 SECONDS_A_DAY = 86_400
 LAYOUTS = ("year-first", "day-first", "month-first")
+LEAST_SERIAL = 30_000  # a spreadsheet's day in 1982, and the least number that is suspected of being a date
 _MOSTLY = 0.9
 DATE_NAME = re.compile(r"(?i)date|datum|fecha|time|stamp|(?<![a-z])(day|when|visit|dob|dt|ts|at|month|period)$|dtc?$")
 
@@ -37,7 +38,7 @@ def from_digits(digits: Floats, layout: str) -> Floats:
 def digit_layouts(values: Floats, least_distinct: int = 1) -> list[str]:
     """The layouts under which most of these numbers are dates, if nearly all are."""
     values = values[~np.isnan(values)]
-    if not values.size or np.mean(values[:100] > 1e6) < 0.5:
+    if not values.size or 2 * np.count_nonzero(values[:100] > 1e6) < len(values[:100]):
         return []
     values, counts = np.unique(values, return_counts=True)
     valid = {layout: counts[~np.isnan(from_digits(values, layout))] for layout in LAYOUTS}
@@ -49,7 +50,7 @@ def digit_layouts(values: Floats, least_distinct: int = 1) -> list[str]:
 def serial_kind(column: str, low: float, high: float) -> str | None:
     """The option for --dates, if a column that is named like a date holds a spreadsheet's days, or milliseconds."""
     is_named = bool(DATE_NAME.search(column))
-    if is_named and 30_000 <= low <= high <= 60_000:
+    if is_named and LEAST_SERIAL <= low <= high <= 60_000:
         return "spreadsheet"
     return "milliseconds" if (5e11 if is_named else 1e12) <= low <= high <= (5e12 if is_named else 2e12) else None
 

@@ -167,7 +167,7 @@ class NumberReader:
             return spellings.TRUTH_LETTERS[word], "truth"
         if (number := spellings.parse_number(text, lambda: self._decimal)) is not None:
             return number, "number"
-        moment = spellings.parse_date(text, lambda: self._day_first, lambda: self._is_year_first(column))
+        moment = spellings.parse_date(text, lambda: self._day_first, lambda: self._is_year_first(column, text))
         if moment is not None:
             return moment, "date"
         if column in self._binary and (meaning := answer(text)) is not None:
@@ -220,13 +220,13 @@ class NumberReader:
             return self._options.dates == "day-first"
         return next((order for order in map(spellings.day_first_evidence, self._texts()) if order is not None), None)
 
-    def _is_year_first(self, column: str) -> bool:
+    def _is_year_first(self, column: str, text: str) -> bool:
         if self._options.dates in ("day-first", "month-first", "year-first"):
             return self._options.dates == "year-first"
         if column not in self._year_first:
             self._year_first[column] = looks_year_first(dates := self._short_dates(column))
             if could_be_year_first(dates) and not self._year_first[column]:
-                self._note_year_last(column, dates)
+                self._note_year_last(column, text, len(dates))
         if self._year_first[column]:
             raise BadCell(
                 "could have the year first, as the column's other dates suggest, or last. "
@@ -234,10 +234,10 @@ class NumberReader:
             )
         return False
 
-    def _note_year_last(self, column: str, dates: Sequence[tuple[int, int, int]]) -> None:
+    def _note_year_last(self, column: str, example: str, dates: int) -> None:
         """A few dates show no pattern: three days with the year first are also one day in each of three years."""
-        example, notes = "-".join(f"{number:02}" for number in dates[0]), self._table.notes
-        (notes.warn if len(dates) <= DOUBTFUL_DATES else notes.record)(
+        notes, names_month = self._table.notes, any(map(str.isalpha, example[:6]))  # 15-Apr-24 is a convention
+        (notes.warn if dates <= DOUBTFUL_DATES and not names_month else notes.record)(
             "year_last",
             column,
             f"Column {column!r} has dates like {example}, which were read with the year last. If it is first, give "

@@ -15,6 +15,8 @@ from rvgal_model.errors import RvgalError
 from rvgal_model.spec import parse_model
 from rvgal_tables import DataWarning, ReadOptions, model_from_data, read_rows
 from rvgal_tables.formats import delimited
+from rvgal_tables.table import Block, Table
+from rvgal_tables.values.numbers import NumberReader
 from tests.support.producing import model, read_all
 
 pytestmark = pytest.mark.filterwarnings("error::rvgal.DataWarning")
@@ -324,6 +326,12 @@ def test_day_first_dates_with_short_years_need_none(save, days):
 def test_dates_too_few_to_show_that_the_year_is_first_get_a_warning(save, days):
     with pytest.warns(DataWarning, match=rf"like {days[0]:%y-%m-%d}, .* year last.*--dates year-first"):
         read_all(save(dated("%y-%m-%d", days)), SPEC)
+
+
+def test_a_worker_warns_of_no_value():
+    table = Table("", "", lambda: iter(()))
+    reader = NumberReader(table, ["x"], ReadOptions(), binary=(), time=None)
+    assert reader.read(Block({"x": ["24-04-15"]}, np.arange(1)), "x") == seconds([datetime(2015, 4, 24)])
 
 
 def test_a_spreadsheets_day_numbers_get_a_warning_and_an_option(save):
