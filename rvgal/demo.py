@@ -16,8 +16,9 @@ from rich.live import Live
 
 from rvgal.broker import KAFKA_VERSION, InProcessCluster, LocalBroker, unavailable_reason
 from rvgal.display import plain, to_precision
-from rvgal.live import NotPublished, read_posterior
+from rvgal.live import read_posterior
 from rvgal.model import Model
+from rvgal.naming import NotPublished
 from rvgal.summary import Summary
 from rvgal_consumer.ops.logs import configure_logging
 from rvgal_consumer.options import WorkerOptions

@@ -1,13 +1,13 @@
 """Reading what workers have published. Needs no torch."""
 
-import unicodedata
-from collections.abc import Collection, Iterator
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing
 from functools import lru_cache
 
+from rvgal.naming import NotPublished, choose_by
 from rvgal.summary import Summary
 from rvgal_consumer.storage.state_log import Checkpoints
-from rvgal_model.errors import RvgalError, suggest
+from rvgal_model.errors import suggest
 from rvgal_model.spec import ModelSpec, parse_model
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
@@ -18,41 +18,10 @@ from rvgal_schemas.records.outputs import DETAILS, HISTORY, MODEL_FILE, POSTERIO
 from rvgal_schemas.records.questions import QUESTIONS, add_paths
 
 
-class NotPublished(RvgalError):
-    """There is no such posterior, or none yet."""
-
-
 def read_posterior(name: str, *, by: str | int = "", kafka: KafkaSettings | None = None) -> Summary:
     """The latest committed posterior of a running model. `kafka` defaults to the `RVGAL_*` variables."""
     summaries = {each.by: each for each in Published(kafka or KafkaSettings.from_env()).summaries(name)}
     return summaries[choose_by(name, by, summaries)]
-
-
-def label(value: object) -> str:
-    """A group, id or `by` value as it is read from data, where 7.0 is "7"."""
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.strip())
-    from rvgal_tables.table import BadCell
-    from rvgal_tables.values.labels import as_text  # loads Arrow, which `show` can do without
-
-    with suppress(BadCell):
-        return as_text(value)
-    raise RvgalError(f"A group, id or `by` value is text or a number, not a {type(value).__name__}. Give one.")
-
-
-def choose_by(model: str, by: object, values: Collection[str]) -> str:
-    """Check that a posterior exists for this value of the `by` column."""
-    if (wanted := label(by)) in values:
-        return wanted
-    values = sorted(values)
-    if values == [""]:
-        raise RvgalError(f"The model {model!r} has a single posterior. Leave out --by (by=).")
-    listed = ", ".join(map(repr, values[:10])) + (", ..." if len(values) > 10 else "")
-    if not values:
-        raise NotPublished(f"The model {model!r} has no posterior yet. One appears with its first rows.")
-    if not wanted:
-        raise RvgalError(f"The model {model!r} has a posterior for each of: {listed}. Choose one with --by (by=).")
-    raise NotPublished(f"The model {model!r} has no posterior for {wanted!r}. It has: {listed}.")
 
 
 @lru_cache(maxsize=64)

@@ -5,18 +5,17 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from rvgal import saving
 from rvgal.batching import as_batch, gathered, group_names, join_chunks, withdrawal
 from rvgal.display import counted
-from rvgal.live import Published, choose_by, label
 from rvgal.means import Grid, population_means
+from rvgal.naming import choose_by, label
 from rvgal.summary import Summary
 from rvgal.tracing import in_steps, noting_first
-from rvgal_consumer.storage.stored_rows import RowLoader
 from rvgal_engine.live_model import LiveModel, Outcome
 from rvgal_engine.posterior.layout import require_device
 from rvgal_engine.results import answers
@@ -32,12 +31,12 @@ from rvgal_engine.snapshot.shares import fold_shares
 from rvgal_model.design.spreads import Spread, add_spreads, decoders
 from rvgal_model.errors import RvgalError, suggest
 from rvgal_model.spec import ModelSpec, load_model
-from rvgal_schemas.kafka.client import KafkaSettings
-from rvgal_schemas.kafka.log_reader import read_to_end
-from rvgal_schemas.kafka.topics import require_topics
 from rvgal_schemas.records.outputs import Point
 from rvgal_tables import Chunk, DataWarning, Notes, ReadOptions, describe_dropped, model_from_data, read_rows
 from rvgal_tables.options import DEFAULT_OPTIONS
+
+if TYPE_CHECKING:  # a fit starts sooner without Kafka's client
+    from rvgal_schemas.kafka.client import KafkaSettings
 
 Path = str | os.PathLike[str]
 
@@ -107,8 +106,14 @@ class Model:
         return fitted
 
     @classmethod
-    def from_kafka(cls, name: str, *, kafka: KafkaSettings | None = None, device: str = "auto") -> Self:
+    def from_kafka(cls, name: str, *, kafka: "KafkaSettings | None" = None, device: str = "auto") -> Self:
         """A copy of a running model as it stands, kept rows included. Changing it changes nothing in Kafka."""
+        from rvgal.live import Published
+        from rvgal_consumer.storage.stored_rows import RowLoader
+        from rvgal_schemas.kafka.client import KafkaSettings
+        from rvgal_schemas.kafka.log_reader import read_to_end
+        from rvgal_schemas.kafka.topics import require_topics
+
         kafka = kafka or KafkaSettings.from_env()
         published, topic = Published(kafka), kafka.topics.groups
         model = cls(published.spec(name), device=device)

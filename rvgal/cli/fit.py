@@ -9,6 +9,7 @@ from rvgal.cli.file_options import data_argument, file_options
 from rvgal.cli.model_options import ask_option, device_option, json_option, method_options, prior_option
 from rvgal.cli.output import check_destination, print_summaries
 from rvgal.cli.response_options import FAMILY_HELP, response_options
+from rvgal.cli.startup import lasting_imports
 
 if TYPE_CHECKING:
     from rvgal import ReadOptions
@@ -67,7 +68,8 @@ def command(
             raise click.UsageError("This model has many posteriors. Use --save, then `rvgal report FILE --by VALUE`.")
         if as_prior and spec.by:
             raise click.UsageError("This model has many posteriors, and --as-prior takes one. Fit its rows alone.")
-        from rvgal import Model
+        with lasting_imports():
+            from rvgal import Model
 
         model = Model.from_data(spec, source, device=device, options=reading, trace=bool(save or report))
     if save:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rvgal.cli.startup import lasting_imports
+
 if TYPE_CHECKING:
     from rvgal import KafkaSettings, Model
     from rvgal_model.spec import ModelSpec
@@ -70,7 +72,8 @@ def method_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def open_model(source: str, kafka: "KafkaSettings", device: str) -> "Model":
     """A file from `fit --save`, or else the name of a running model."""
-    from rvgal import Model
+    with lasting_imports():
+        from rvgal import Model
 
     if Path(source).is_file() or source.lower().endswith(_FILE_ENDINGS) or "/" in source:
         return Model.load(source, device=device)

@@ -8,6 +8,7 @@ from rvgal.cli.file_options import file_options
 from rvgal.cli.kafka_options import kafka_options
 from rvgal.cli.model_options import by_option, device_option, open_model
 from rvgal.cli.output import check_destination
+from rvgal.cli.startup import lasting_imports
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings, ReadOptions
@@ -39,7 +40,8 @@ def command(
         from rvgal_model.spec import load_model
 
         spec = load_model(model_file)
-        from rvgal import Model
+        with lasting_imports():
+            from rvgal import Model
 
         model = Model.from_data(spec, source, device=device, options=reading, trace=True)
     else:

@@ -50,7 +50,7 @@ def command(
 
 def _choose(published: "Published", name: str | None, by: str, ask: tuple[str, ...]) -> "tuple[list[Summary], bool]":
     """The summaries asked for, and whether that is a single one rather than a list."""
-    from rvgal.live import choose_by
+    from rvgal.naming import choose_by
     from rvgal_model.questions import named
 
     if not name:
@@ -67,7 +67,7 @@ def _watch(published: "Published", name: str | None, by: str, ask: tuple[str, ..
     from rich.live import Live
 
     from rvgal.display import plain
-    from rvgal.live import NotPublished
+    from rvgal.naming import NotPublished
 
     console, shown = Console(), None
     screen = Live(console=console, auto_refresh=False) if console.is_terminal and not as_json else None

@@ -9,6 +9,7 @@ import click
 
 from rvgal.cli.kafka_options import kafka_options
 from rvgal.cli.model_options import device_option, method_options
+from rvgal.cli.startup import lasting_imports
 
 if TYPE_CHECKING:
     from rvgal import KafkaSettings
@@ -61,10 +62,11 @@ def command(
     signals = StopSignals()  # before torch, which takes seconds to load
     with nullcontext() if is_readable(log_format) else failures_logged():
         specs = {name: override(spec) for name, spec in load_models(*model).items()}
-        from rvgal_consumer.ops.health import serve
-        from rvgal_consumer.options import WorkerOptions
-        from rvgal_consumer.worker import Worker
-        from rvgal_kernels.core.devices import leave_cores_free
+        with lasting_imports():
+            from rvgal_consumer.ops.health import serve
+            from rvgal_consumer.options import WorkerOptions
+            from rvgal_consumer.worker import Worker
+            from rvgal_kernels.core.devices import leave_cores_free
 
         leave_cores_free(1)  # for librdkafka's threads
         # A batch makes many short-lived lists and no cycles; collecting as often as usual doubles its cost.

@@ -12,7 +12,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from rvgal.live import NotPublished
+from rvgal.naming import NotPublished
 from rvgal_model.errors import RvgalError
 
 log = structlog.get_logger("rvgal.serve")

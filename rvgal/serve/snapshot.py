@@ -3,7 +3,8 @@
 from collections import defaultdict
 from copy import copy
 
-from rvgal.live import Published, choose_by
+from rvgal.live import Published
+from rvgal.naming import choose_by
 from rvgal.summary import Summary
 from rvgal_consumer.storage.state_log import Checkpoints
 from rvgal_schemas.kafka.client import KafkaSettings

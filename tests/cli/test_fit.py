@@ -6,6 +6,7 @@ import torch
 
 import rvgal
 from rvgal.cli.output import to_json
+from tests.support import run_rvgal
 from tests.support.cases import CASES, SLEEPSTUDY, gap
 from tests.support.studies import invoke, new_model, strict_json, study
 
@@ -100,3 +101,11 @@ def test_a_file_with_no_complete_row_is_an_error():
 
 def test_json_has_null_for_what_is_not_finite():
     assert to_json({"NaN": [math.nan, -math.inf, 0.1]}) == '{"NaN": [null, null, 0.1]}'
+
+
+def test_a_fit_loads_no_library_that_it_does_not_use():
+    case = Path(rvgal.__file__).parent / "data" / "six-city"
+    variables = {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = run_rvgal("fit", case / "data.csv", "--model", case / "model.toml", env=variables)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "torch" in loaded and not loaded & {"confluent_kafka", "pandas", "scipy", "sympy", "jinja2", "fastapi"}

@@ -14,7 +14,8 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
 
 import rvgal
-from rvgal.live import NotPublished, read_posterior
+from rvgal.live import read_posterior
+from rvgal.naming import NotPublished
 from rvgal_consumer.ingest.inputs import Phase
 from rvgal_consumer.options import WorkerOptions
 from rvgal_consumer.worker import Worker
