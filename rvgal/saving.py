@@ -4,7 +4,6 @@ import json
 import os
 import zipfile
 import zlib
-from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def save(
 ) -> None:
     update_checks(model)
     groups = model.live()
-    kept, table = model.store.read(groups), model.groups.table[groups]
+    kept, table, inner = model.store.read(groups), model.groups.table[groups], model.groups.inner_names
     shares = export_shares(model, list(range(len(model.posteriors.shares))))
     pieces = [
         write
@@ -44,7 +43,7 @@ def save(
         "format": FORMAT,
         "shares": len(shares),
         "groups": [model.groups.names[group] for group in groups],
-        "inner": [list(model.groups.inner_names.get(group, {}).items()) for group in groups.tolist()],
+        "inner": [list(inner.get(group, {}).items()) for group in groups.tolist()] if inner else [],
         "pieces": [[partition, key.part, key.group] for partition, key, _ in pieces],
         "histories": histories,
         "reading": reading,
@@ -85,7 +84,8 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
     fold_shares(model, shares)
 
     def array(part: str) -> Any:
-        return np.load(BytesIO(archive.read(f"{part}.npy")), allow_pickle=False)
+        with archive.open(f"{part}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
 
     is_first = index["format"] == 1  # it lists the groups from the least recently touched
     count, loader = array("count"), Loader(model)
@@ -95,9 +95,8 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
     model.groups.restore_moments(
         groups, np.stack([groups + 1, groups + 1, 0 * groups + 1]) if is_first else array("seen")
     )
-    model.groups.inner_names = {
-        group: dict(pairs) for group, pairs in zip(groups.tolist(), index["inner"], strict=True) if pairs
-    }
+    if inner := index["inner"]:
+        model.groups.inner_names = {at: dict(pairs) for at, pairs in zip(groups.tolist(), inner, strict=True) if pairs}
     for number, (partition, part, group) in enumerate(index.get("pieces", ())):
         loader.add_state(StateKey(model.spec.name, part, group), archive.read(f"pieces/{number}.avro"), partition)
     frozen = array("frozen")

@@ -58,7 +58,7 @@ class State:
             used = np.flatnonzero(np.bincount(partitions))
             shares = self.posteriors.shares_for([("", each) for each in used.tolist()])
             shares = shares[used.searchsorted(partitions)]
-        self.posteriors.shares["local"][shares[np.isin(partitions, list(self.owned))]] = True
+        self.posteriors.shares["local"][shares[np.isin(partitions, list(self.owned), kind="sort")]] = True
         return shares
 
     def open(self, names: list[str], partitions: Ints) -> Ints:
@@ -155,7 +155,7 @@ class State:
         if old:
             both = self.working(groups)
             for part in old:
-                if len(part := part.take(torch.from_numpy(~whole)[part.owner] & part.is_filled)):
+                if len(part.rows) and len(part := part.take(torch.from_numpy(~whole)[part.owner] & part.is_filled)):
                     both = both.join(replace(part, weight=-part.weight))
             self.posteriors.add(both)
         shares.clear_terms(touched[shares["rows"][touched] == 0])
@@ -163,7 +163,8 @@ class State:
         self.posteriors.mark(touched)
         self.revisits.note_change(groups)
         self._editing[groups] = False
-        self.close(groups[after["rows"] == 0])
+        if not after["rows"].all():
+            self.close(groups[after["rows"] == 0])
         return sum(len(part.rows) for part in old)
 
     def close(self, groups: Ints) -> None:

@@ -25,7 +25,7 @@ from rvgal_schemas.kafka.topics import require_topics
 from rvgal_schemas.records.keys import source_key
 from rvgal_schemas.records.observation import FOR_GOOD, Observation
 from rvgal_schemas.records.partitioning import observation_key
-from rvgal_tables import Chunk, DataWarning, ReadOptions, describe_dropped, read_rows, rereadable
+from rvgal_tables import Chunk, DataWarning, Notes, ReadOptions, describe_dropped, read_rows, rereadable
 from rvgal_tables.formats.files import Spooled
 from rvgal_tables.options import DEFAULT_OPTIONS
 from rvgal_tables.rows import join
@@ -43,6 +43,7 @@ class Receipt:
     id: str | None  # the id or the source's name; None when each row has its own
     resent: int = 0  # leading rows of a file that had been sent before
     withdrawn: int = 0  # records of a replaced source that the file no longer has
+    notes: tuple[str, ...] = ()  # what the reader did to a file
 
 
 class Producer:
@@ -104,7 +105,7 @@ class Producer:
             # 1. Read to the end, so that a bad row means that nothing is sent.
             digest = RowDigest(version["rows"] for other in known.values() for version in other["versions"])
             dropped: Counter[str] = Counter()
-            chunks = records.within_limits(self.spec, read_rows(data, self.spec, options))
+            chunks = records.within_limits(self.spec, read_rows(data, self.spec, options, notes=(notes := Notes())))
             for chunk in counted(chunks, "Checking", None, lambda chunk: chunk.columns.count, shown=progress):
                 digest.add(chunk.columns, chunk.positions)
                 dropped.update(chunk.dropped)
@@ -134,7 +135,7 @@ class Producer:
             # 3. Send the rows.
             sent = self._put(counted(observations(name or ""), "Sending", digest.rows, _row_count, shown=progress))
         self.flush()
-        return Receipt(digest.rows, sent, dict(dropped), name, resent, withdrawn)
+        return Receipt(digest.rows, sent, dict(dropped), name, resent, withdrawn, notes.messages())
 
     def forget(
         self, group: str | int, *, record: str | int | None = None, by: str | int = "", for_good: bool = False

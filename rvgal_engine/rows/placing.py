@@ -25,14 +25,16 @@ def place_records(state: State, batch: Batch, outcome: Outcome) -> Ints:
     if not len(batch):
         return touched
     state.edit(touched)
-    forget_condensed(state, distinct(groups[batch.clears]), outcome)
+    if batch.clears.any():
+        forget_condensed(state, distinct(groups[batch.clears]), outcome)
     before, after, standing = _merge(state, batch, groups, touched)
     kept = batch.take(standing)
     outcome.kept += zip(kept.origin.tolist(), kept.names, kept.ids.tolist(), strict=True)
     if (batch.count == 0).any():
         note_dropped(state, *vanished(before, after), outcome)
-    returned = opened[(state.store.count[opened] > 0) & state.remembered.holds(state.groups.table["name_hash"][opened])]
-    state.posteriors.shares.count("returned_groups", state.groups.table["share"][returned])
+    if len(state.remembered):
+        new = state.groups.table[opened[state.store.count[opened] > 0]]
+        state.posteriors.shares.count("returned_groups", new["share"][state.remembered.holds(new["name_hash"])])
     state.posteriors.learn_levels(
         [
             {code: kept.level_names[factor.name][code] for code in distinct(kept.rows[:, factor.code]).tolist()}

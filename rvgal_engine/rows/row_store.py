@@ -176,7 +176,8 @@ class RowStore:
             if self._computed:
                 bits[:, self._computed] = bits[:, self._computed] + HALF_A_COARSE_STEP & COARSE_BITS
                 hashes[1, part] = self._hash(bits)
-        return np.stack([sums_of(each, count) for each in hashes], 1)[:, [0, -1]]
+        sums = [sums_of(each, count) for each in hashes]
+        return np.stack([sums[0], sums[-1]], 1)
 
     def _hash(self, bits: Hashes) -> Hashes:
         return mix((bits ^ bits >> np.uint64(32)) @ self._multipliers + np.uint64(1))

@@ -63,7 +63,7 @@ class Loader:
         state, posteriors = self._state, self._state.posteriors
         self._place_pending()
         self._place_pieces()
-        groups = np.flatnonzero([bool(name) for name in state.groups.names])
+        groups = np.flatnonzero(np.fromiter(map(bool, state.groups.names), bool))
         groups = groups[np.isin(state.share_of(groups, "partition"), list(partitions))]
         if state.spec.window is not None:  # a record stays stored until its last row has expired
             clock = np.where(state.share_of(groups, "outdated"), -np.inf, state.share_of(groups, "clock"))
