@@ -70,7 +70,7 @@ def model_from_topic(
     )
     odd |= {row for cells in columns.values() for row, cell in enumerate(cells) if _is_unusable(cell)}
     if left_out := len(found.unreadable) + len(odd):
-        message = f"Left out of the sample: {left_out:,} unreadable messages, or rows with a value of the wrong kind."
+        message = f"Left out of the sample: {left_out:,} (unreadable, or with a value of the wrong kind)."
         warnings.warn(message, DataWarning, stacklevel=2)
     rows = {name: [cell for row, cell in enumerate(cells) if row not in odd] for name, cells in columns.items()}
     if (

@@ -58,7 +58,10 @@ def command(
 
 def _report(receipt: "Receipt", kafka: "KafkaSettings") -> None:
     from rvgal.display import counted
+    from rvgal_tables import DataWarning
 
+    for note in receipt.notes:  # no result will carry them
+        warnings.warn(note, DataWarning, stacklevel=1)  # said once, if the reader has not said it already
     if receipt.resent:
         extent = "All" if receipt.resent == receipt.rows else "The first"
         click.echo(

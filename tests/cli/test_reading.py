@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import rvgal
+from rvgal_schemas.kafka.topics import create_topics
+from tests.support.operators import command
 from tests.support.studies import invoke, new_model, strict_json, study
 
 DATA = study()
@@ -100,3 +102,11 @@ def test_predict_warns_when_it_knows_none_of_the_groups():
     new_model().update(DATA).save("m.rvgal")
     assert "Did you mean 'g7'" in invoke("predict", "m.rvgal", "-", input="g,x\nG7,0\nG8,0\n").stderr
     assert "none of" not in invoke("predict", "m.rvgal", "-", input="g,x\nG7,0\ng8,0\n").stderr
+
+
+def test_produce_prints_each_of_the_readers_notes_once(kafka):
+    create_topics(kafka, 1)
+    Path("m.toml").write_text(new_model().to_toml())
+    DATA.assign(x=DATA.x.mask(DATA.g.duplicated()).mask(DATA.index == 0, -999)).to_csv("a.csv", index=False)
+    said = command(kafka, "produce", "a.csv", "--model", "m.toml", "--carry", "x").stderr
+    assert said.count("Carried 'x' forward") == said.count("has -999") == 1
