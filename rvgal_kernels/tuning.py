@@ -231,6 +231,8 @@ LEAST_IDLE_ROWS = 100_000
 FORGOTTEN_AFTER = 40.0
 # The plain recursion holds a dozen tensors, each this part of a block, and pauses after so many rows.
 RECURSION_WIDTH_FRACTION, RECURSION_ROWS = 1 / 32, 32
+# From this many series side by side, it also beats the scan at folding them.
+FEWEST_GROUPS_BY_ROW = 3
 # Forward differences of a gradient: the step's own error and rounding's are then both about a millionth.
 DIFFERENCE_STEP = 1e-5
 # A difference that is itself differenced needs a longer step.

@@ -1,5 +1,6 @@
 """A series' old rows fold into one row of numbers: its `Past`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -7,15 +8,19 @@ from torch import Tensor
 
 from rvgal_kernels.condense.base import Condenser
 from rvgal_kernels.condense.situation import Situation
+from rvgal_kernels.core.batched import finish
 from rvgal_kernels.core.groups import Groups
+from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import ONE, Structure
-from rvgal_kernels.integrate.evaluate import integrators_at, rules_at
+from rvgal_kernels.integrate.evaluate import node_count, rules_at
 from rvgal_kernels.series.integrator import SeriesIntegrator
 from rvgal_kernels.series.past import Past, flattened, quartic_for, smooth_root
 from rvgal_kernels.series.path import Sites
+from rvgal_kernels.series.recursion import head_of, run_to_end, side_by_side
 from rvgal_kernels.series.sites import Fitted
 from rvgal_kernels.tuning import (
     BEYOND_REACH_ERROR,
+    FEWEST_GROUPS_BY_ROW,
     FOLD_STRIDE,
     LEAST_PART,
     QUARTIC_BARRIER,
@@ -43,7 +48,7 @@ class Fold(Condenser):
 
     def condense(self, stand_ins: Groups, rows: Groups, ahead: Groups, situation: Situation) -> Groups:
         structure, quartic = self.structure, quartic_for(self.structure)
-        both = self.combine(stand_ins, rows.followed_by(ahead))
+        both = self.combine(stand_ins, rows.followed_by(ahead) if self.lookahead else rows)
         assert both.past is not None
         new, datum = stand_ins.count == 0, Past(*both.past.T.split(Past.sizes(structure))).datum
         datum[1:, new] = both.rows[both.start[new]][:, structure.predictors].T
@@ -59,12 +64,23 @@ class Fold(Condenser):
             quartic.stencil(part).permute(2, 1, 0).cpu(), (structure.size - size, 0)
         )
         found = theta.new_empty(len(rows), self.width)
-        for index, _, integrator in integrators_at(structure, both, points, rules_at(structure, (situation.fineness,))):
-            assert isinstance(integrator, SeriesIntegrator)
+        for index, integrator in self._blocks(both, points, rules_at(structure, (situation.fineness,))):
             found[index] = torch.cat(
                 self._fold(integrator, rows.count[index].to(structure.device), part[:, index])
             ).T.cpu()
         return replace(rows, rows=found, start=torch.arange(len(rows)), count=torch.ones_like(rows.count))
+
+    def _blocks(
+        self, groups: Groups, points: Tensor, rules: tuple[Rule, ...]
+    ) -> Iterator[tuple[Tensor, SeriesIntegrator]]:
+        structure, count = self.structure, points.shape[1]
+        plan = (index for index, _ in SeriesIntegrator.plan(structure, groups, count, node_count(rules)))
+        for index in side_by_side(structure, groups, count) if self._goes_by_row(len(groups)) else plan:
+            theta = points[index].permute(2, 1, 0).contiguous().to(structure.device)
+            yield index, SeriesIntegrator(structure, groups.take(index), theta, rules)
+
+    def _goes_by_row(self, groups: int) -> bool:
+        return self.structure.has_plain_noise and groups >= FEWEST_GROUPS_BY_ROW
 
     def _fold(self, integrator: SeriesIntegrator, count: Tensor, part: Tensor) -> Past:
         structure, columns, old = self.structure, integrator.rows.columns, integrator.past
@@ -94,7 +110,15 @@ class Fold(Condenser):
             constant = ((found.corrections + series.family.log_constant()) * folding).sum((0, 1))
             return flattened(end._replace(constant=end.constant + constant))
 
-        values = integrator.ask(integrator.theta, at_cut, first)
+        if self._goes_by_row(len(count)):  # no row is looked ahead at
+            head = head_of(structure, integrator.rows, old, integrator.theta)
+            own = torch.cat([x, columns[0][:, None, None] - fitted], 1).mT.contiguous()
+            start = head.start(mixing[:, :, None].expand(-1, -1, *head.shape))
+            end = finish(run_to_end(head, integrator.rows, iter(own), start))
+            constant = first.path.series.family.log_constant().sum((0, 1))
+            values = flattened(end._replace(constant=end.constant + constant))
+        else:
+            values = integrator.ask(integrator.theta, at_cut, first)
         size = len(mixing)
         products = values[size + 1 : -1].unflatten(0, (size, size))
         if not structure.family.is_log_concave:
