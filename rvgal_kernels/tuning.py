@@ -224,6 +224,8 @@ LEAST_STAND_IN_ROWS = 1_000_000
 SHORT_GROUP = 32
 # Groups that are not growing are condensed only if together they hold this many rows, so that most fits use none.
 LEAST_IDLE_ROWS = 100_000
+# A Gaussian series is folded for a thirtieth of what refining on its rows costs.
+LEAST_IDLE_SERIES_ROWS = 5000
 
 # Series
 

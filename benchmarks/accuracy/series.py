@@ -33,10 +33,10 @@ def _fit(formula: str, frame: pd.DataFrame, **settings: Any) -> rvgal.Model:
     return rvgal.Model.from_formula(formula, "gaussian", frame, **settings).update(frame)
 
 
-def _one_run(seed: int, refine: bool) -> dict[str, float]:
+def _one_run(seed: int) -> dict[str, float]:
     frame = readings(seed, 0.9, length=READINGS + 1)
     past, ahead = frame[frame.t < READINGS], frame[frame.t == READINGS]
-    model = _fit("y ~ x + (1 | g) + ou(t | g)", past, refine=refine)
+    model = _fit("y ~ x + (1 | g) + ou(t | g)", past)
     forecast = pd.DataFrame(model.predict(ahead, level=0.95))
     without = _fit("y ~ x + (1 | g)", past, time="t").summary()
     slope, naive = model.summary()["x"], without["x"]
@@ -58,10 +58,9 @@ def main() -> None:
 
 @main.command()
 @click.option("--sets", type=click.IntRange(1), default=400, show_default=True)
-@click.option("--refine/--no-refine", default=True, help="Refining takes ten times as long.")
-def coverage(sets: int, refine: bool) -> None:
+def coverage(sets: int) -> None:
     """Exits 1 unless both coverages are 92% to 98%, the warning comes in 95% of runs, and falsely in under 2%."""
-    rates = pd.DataFrame(_one_run(seed, refine) for seed in range(sets)).mean()
+    rates = pd.DataFrame(_one_run(seed) for seed in range(sets)).mean()
     click.echo(f"| Of {sets} runs | Rate |\n| --- | --- |")
     for what, rate in rates.items():
         click.echo(f"| {what} | {rate:.1%} |")

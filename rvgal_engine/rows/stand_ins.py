@@ -16,7 +16,6 @@ from rvgal_kernels.condense import Condenser, Situation
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.tuning import (
     LARGEST_CACHED_STAND_IN,
-    LEAST_IDLE_ROWS,
     LEAST_STRIDE,
     LOOSE_ROWS,
     STAGGER,
@@ -157,7 +156,7 @@ class StandIns:
         )
         if due.any():
             due &= count + self._condensed.totals["rows"][groups] >= self._retry_at[groups]
-            due &= cached | growing | (loose[due].sum() >= LEAST_IDLE_ROWS)
+            due &= cached | growing | (loose[due].sum() >= self.condenser.least_idle_rows)
         return due
 
     def ahead(self, groups: Ints, first: Ints, owner: Ints) -> Groups:

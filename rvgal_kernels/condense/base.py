@@ -11,6 +11,7 @@ from torch import Tensor
 from rvgal_kernels.condense.situation import Situation
 from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
 from rvgal_kernels.core.structure import Structure
+from rvgal_kernels.tuning import LEAST_IDLE_ROWS
 
 
 class Condenser(ABC):
@@ -18,7 +19,7 @@ class Condenser(ABC):
 
     needs_estimate: ClassVar[bool] = True
     can_slice: ClassVar[bool] = True  # whether stand-ins for separate stretches of a group can be joined
-    lookahead = 0
+    lookahead, least_idle_rows = 0, LEAST_IDLE_ROWS
     width: int
     size: int
 

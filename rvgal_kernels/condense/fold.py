@@ -22,6 +22,7 @@ from rvgal_kernels.tuning import (
     BEYOND_REACH_ERROR,
     FEWEST_GROUPS_BY_ROW,
     FOLD_STRIDE,
+    LEAST_IDLE_SERIES_ROWS,
     LEAST_PART,
     QUARTIC_BARRIER,
     QUARTIC_REACH,
@@ -36,6 +37,8 @@ class Fold(Condenser):
         super().__init__(structure, columns)
         self.width, self.size = sum(Past.sizes(structure)), FOLD_STRIDE
         self.lookahead = 0 if structure.family.is_gaussian else SITE_LOOKAHEAD
+        if structure.has_plain_noise:
+            self.least_idle_rows = LEAST_IDLE_SERIES_ROWS
 
     def _by_group(self, stand_ins: Groups) -> Tensor:
         past = stand_ins.rows.new_zeros(len(stand_ins), self.width)
