@@ -59,8 +59,11 @@ RULES_VERSION = 2
 NODES_PER_DIMENSION = (5, 8, 13, 20, 31, 48, 73, 110, 165)
 # Outer nodes below this weight change no digit that matters.
 NEGLIGIBLE_WEIGHT = 1e-12
-# Beyond a grid of this size, sampled nodes are as good for less.
-MOST_NODES, SAMPLED_NODES = 4096, (512, 2048, 8192)
+MOST_NODES = 4096
+# From this many effects on, each further node multiplies the cost, so grids begin lower and rise by less.
+MANY_EFFECTS, NODES_PER_MANY_DIMENSIONS, MOST_NODES_IN_MANY = 4, (3, 4, 5, 6, 8), 16_384
+# For more effects than any two grids can hold. They miss fourth moments, and err several times as much as a grid.
+SAMPLED_NODES = (512, 2048, 8192)
 # Sds by which the next finer rule may move the posterior.
 NODE_TOLERANCE = 0.015
 # An error this far under the tolerance suggests that a coarser rule would do.
@@ -167,6 +170,8 @@ FEW_GROUPS_IN_BLOCK = 32  # but not along so short a last dimension
 FEW_ROWS = 16  # adding them in turn beats forming their products first
 THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
 CROSSED_NODES_AT_ONCE = 32  # each holds a dense matrix over all crossed effects
+# A Hessian for each group beats one for all, once a group's own is this many times narrower; so many numbers at a time.
+SPARSE_RATIO, SPARSE_ELEMENTS = 3, 4_000_000
 
 # Predictions and surprise
 

@@ -52,6 +52,14 @@ class Covariance:
         scores[: self.size] -= 1
         return scores
 
+    def expected_scores(self, moment: Tensor) -> Tensor:
+        """[entries, *] from `moment` = E[u u'], [q, q, *]."""
+        if self.size == 1:
+            return moment[0] - 1
+        scores = dot(invert_lower(self.triangle)[:, :, None], moment[:, None])[self.row, self.column] * self.jacobian
+        scores[: self.size] -= 1
+        return scores
+
     def expected_hessian(self, moment: Tensor) -> Tensor:
         """[entries, entries, *] from `moment` = E[u u'], [q, q, *], in which it is linear."""
         if self.size == 1:

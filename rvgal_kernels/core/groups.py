@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,11 @@ class Groups:
     def take(self, index: Tensor) -> "Groups":
         chosen = positions(index)
         return self._each(lambda part: part.index_select(0, chosen))
+
+    def block(self, index: Tensor) -> "Groups":
+        """As `take`. Groups that make a single block are themselves, and so keep their padding from pass to pass."""
+        whole = index.shape[0] == len(self) and torch.equal(index, torch.arange(len(self)))
+        return self if whole else self.take(index)
 
     def positions(self) -> tuple[Tensor, Tensor]:
         """Where the groups' rows are, group after group, and each one's group."""
@@ -100,14 +106,18 @@ class Groups:
         return parts, parent[start]
 
     def padded(self, device: torch.device) -> Padded:
+        columns, row_weight = self._padded
+        return Padded(columns.to(device), None if row_weight is None else row_weight.to(device))
+
+    @cached_property
+    def _padded(self) -> Padded:
         step = torch.arange(max(1, int(self.count.max())))[:, None]
         position = (self.start + torch.minimum(step, self.count - 1)).clamp_(0, len(self.rows) - 1)
         block = self.rows.new_empty(self.rows.shape[1] + 1, *position.shape)
         block[-1] = step < self.count
         gathered = self.rows.index_select(0, position.flatten()).T.unflatten(1, position.shape)
         torch.mul(gathered, block[-1], out=block[:-1])
-        row_weight = None if self.row_weight is None else (self.row_weight[position] * block[-1]).to(device)
-        return Padded(block.to(device), row_weight)
+        return Padded(block, None if self.row_weight is None else self.row_weight[position] * block[-1])
 
 
 def block_elements(device: torch.device) -> int:

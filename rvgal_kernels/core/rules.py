@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.tuning import (
+    MANY_EFFECTS,
     MOST_AXIS_DIMENSIONS,
     MOST_EXACT_DIMENSIONS,
     MOST_NODES,
+    MOST_NODES_IN_MANY,
     NEGLIGIBLE_WEIGHT,
     NODES_PER_DIMENSION,
+    NODES_PER_MANY_DIMENSIONS,
     SAMPLED_NODES,
 )
 
@@ -26,8 +29,15 @@ def rule_count(size: int, gaussian: bool) -> int:
     """How many ever finer rules there are for `size` random effects."""
     if gaussian:
         return 1
-    grids = sum(count**size <= MOST_NODES for count in NODES_PER_DIMENSION)
-    return grids if grids >= 2 else len(SAMPLED_NODES)
+    return len(_grid_orders(size) or SAMPLED_NODES)
+
+
+def _grid_orders(size: int) -> list[int]:
+    """Of the Gauss-Hermite grids that are small enough, unless there are not two to compare."""
+    few = size < MANY_EFFECTS
+    orders, most = (NODES_PER_DIMENSION, MOST_NODES) if few else (NODES_PER_MANY_DIMENSIONS, MOST_NODES_IN_MANY)
+    orders = tuple(count for count in orders if count**size <= most)
+    return list(orders) if len(orders) >= 2 else []
 
 
 @cache
@@ -35,10 +45,10 @@ def quadrature(size: int, fineness: int, gaussian: bool) -> Rule:
     """A rule for one group's random effects: exact, Gauss-Hermite, or sampled once a grid is too large."""
     if gaussian:
         return _degree_five(size)
-    if NODES_PER_DIMENSION[1] ** size > MOST_NODES:
+    if not (orders := _grid_orders(size)):
         nodes = balanced_normals(SAMPLED_NODES[fineness], size).T
         return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))
-    line, weights = _trimmed(*gauss_hermite(NODES_PER_DIMENSION[fineness]))
+    line, weights = _trimmed(*gauss_hermite(orders[fineness]))
     grid = torch.cartesian_prod(*[torch.arange(len(line))] * size).reshape(-1, size).T
     return Rule(line[grid], weights[grid].prod(0))
 

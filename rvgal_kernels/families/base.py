@@ -125,6 +125,10 @@ class Family(ABC):
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
         """The score (first derivative in `eta`) and the information (minus the second)."""
 
+    def mean_score(self, prepared: Prepared, weights: Tensor) -> Tensor:
+        """[n, C, G]: the score, averaged over nodes by `weights` [K, C, G]. It may overwrite `prepared`."""
+        return (self.slopes(prepared)[0] * weights).sum(1)
+
     def working_information(self, prepared: Prepared) -> Tensor:
         """If the family is not log-concave: a stand-in for the information that is never negative."""
         return self.slopes(prepared)[1].abs()

@@ -78,8 +78,8 @@ class BernoulliLogit(Logit):
     """The commonest case, made cheaper: it works with each row's probability of what was seen."""
 
     serves = (("bernoulli", "logit"),)
-    # Below the floor log(sigmoid(t)) is t to the last digit, and this many probabilities above it cannot underflow.
-    FLOOR, MOST_FACTORS = -35.0, 20
+    # So many probabilities seldom multiply to less than this, near which a product loses its digits.
+    MOST_FACTORS, LEAST_PRODUCT = 20, 1e-300
 
     def __init__(self, responses: Responses, parameters: Tensor) -> None:
         super().__init__(responses, parameters)
@@ -90,26 +90,33 @@ class BernoulliLogit(Logit):
 
     def prepare(self, eta: Tensor) -> Prepared:
         agreement = eta * self.sign
-        return agreement, agreement.clamp_min(self.FLOOR).sigmoid_()
+        return agreement, agreement.sigmoid()
 
     def log_density(self, prepared: Prepared) -> Tensor:
         return self.weight * torch.nn.functional.logsigmoid(prepared[0])
 
     def log_likelihood(self, prepared: Prepared) -> Tensor:
-        """One logarithm for many rows. A padding row's probability is a half."""
-        if self.responses.weighted:
+        """One logarithm for many rows, on a CPU. An accelerator would rather take them all than wait to be asked."""
+        probability = prepared[1]
+        if self.responses.weighted or not probability.is_cpu:
             return super().log_likelihood(prepared)
-        agreement, probability = prepared
-        below_floor = agreement.clamp_max(self.FLOOR).sum(0).sub_(self.FLOOR * len(agreement))
-        total = below_floor.add_((1 - self.weight).sum(0), alpha=math.log(2))
-        whole = len(probability) - len(probability) % self.MOST_FACTORS
+        whole = (len(probability) - 1) // self.MOST_FACTORS * self.MOST_FACTORS
+        products = probability[whole:].prod(0, keepdim=True)
         if whole:
-            total += probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0).log_().sum(0)
-        return total.add_(probability[whole:].prod(0).log_())
+            products = torch.cat([products, probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0)])
+        if not float(products.min()) > self.LEAST_PRODUCT:
+            return super().log_likelihood(prepared)
+        logs = products.log_()
+        # A padding row's probability is a half.
+        return (logs.sum(0) if whole else logs[0]).add_((1 - self.weight).sum(0), alpha=math.log(2))
 
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
         miss = torch.addcmul(self.weight, self.weight, prepared[1], value=-1)
         return miss * self.sign, miss.mul_(prepared[1])
+
+    def mean_score(self, prepared: Prepared, weights: Tensor) -> Tensor:
+        pull = (self.weight * self.sign)[:, 0]
+        return torch.addcmul(pull, pull, prepared[1].mul_(weights).sum(1), value=-1)
 
 
 class Probit(Binomial):

@@ -44,6 +44,9 @@ class Poisson(Counts):
         excess = prepared[1]
         return (self.events - self.pivot) - excess, excess + self.pivot
 
+    def mean_score(self, prepared: Prepared, weights: Tensor) -> Tensor:
+        return (self.events - self.pivot)[:, 0] - prepared[1].mul_(weights).sum(1)
+
     def log_constant(self) -> Tensor:
         return self.events * self.log_pivot - self.pivot - self.weight * (self.y + 1).lgamma()
 

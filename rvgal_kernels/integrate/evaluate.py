@@ -15,7 +15,9 @@ from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.integrator import Integrator
 from rvgal_kernels.integrate.nested import Nest
 from rvgal_kernels.integrate.single import SingleFactor
+from rvgal_kernels.integrate.sparse import may_be_sparse, sparse
 from rvgal_kernels.series.integrator import SeriesIntegrator
+from rvgal_kernels.tuning import SPARSE_ELEMENTS, SPARSE_RATIO
 
 
 class Sums(NamedTuple):
@@ -49,7 +51,50 @@ def integrators_at(
     kind, theta = integrator_for(structure), points[:, :, structure.working_order].permute(2, 1, 0)
     for index, chosen in kind.plan(structure, groups, points.shape[1], node_count(rules)):
         own = theta[:, chosen] if len(points) == 1 else theta[:, chosen, index]
-        yield index, chosen, kind(structure, groups.take(index), own.contiguous().to(structure.device), rules)
+        yield index, chosen, kind(structure, groups.block(index), own.contiguous().to(structure.device), rules)
+
+
+class _Part(NamedTuple):
+    integrator: Integrator
+    points: slice
+    owner: Tensor  # of each group, or the one that they all have
+    weight: Tensor
+
+    @property
+    def pooled(self) -> bool:
+        return self.owner.shape[0] == 1
+
+
+def _parts(
+    structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...], kind: type[Integrator]
+) -> Iterator[_Part]:
+    """Block after block of groups, each at its owner's `points` [S, C, d]."""
+    device, (owners, count, _) = structure.device, points.shape
+    points = (points[:, :, structure.working_order] if structure.inner or structure.crossed else points).to(device)
+    for index, chosen in kind.plan(structure, groups, count, node_count(rules)):
+        members = groups.block(index)
+        owner = members.owner
+        owner = (owner[:1] if owners == 1 or bool((owner == owner[0]).all()) else owner).to(device)
+        theta = (points[:, chosen] if owners == 1 else points[:, chosen].index_select(0, owner)).permute(2, 1, 0)
+        yield _Part(kind(structure, members, theta.contiguous(), rules), chosen, owner, members.weight.to(device))
+
+
+def _state_order(structure: Structure, values: Tensor, *dimensions: int) -> Tensor:
+    if structure.inner or structure.crossed:
+        back = structure.working_order.argsort().to(values.device)
+        for dimension in dimensions:
+            values = values.index_select(dimension, back)
+    return values
+
+
+def sum_gradients(structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...]) -> Steps[Tensor]:
+    """[S, C, d]: the gradients alone, at a fraction of the cost of `sum_groups`."""
+    gradient = torch.zeros_like(points, device=structure.device)
+    for part in _parts(structure, groups, points, rules, integrator_for(structure)):
+        found = part.integrator.gradients(part.weight, part.pooled)
+        gradient[:, part.points].index_add_(0, part.owner, found.permute(2, 1, 0))
+        yield
+    return _state_order(structure, gradient, 2)
 
 
 def sum_groups(
@@ -61,27 +106,51 @@ def sum_groups(
     kind: type[Integrator] | None = None,
 ) -> Steps[Sums]:
     """Evaluate each group at its owner's `points` [S, C, d], with `point_weights` [C], and sum by owner."""
-    device, kind = structure.device, kind or integrator_for(structure)
-    order = structure.working_order if structure.inner or structure.crossed else None
+    kind = kind or integrator_for(structure)
+    if not may_be_sparse(structure):
+        return (yield from _sum_dense(structure, groups, points, point_weights, rules, kind))
+    total, (_, count, size) = _zeros(structure, points), points.shape
+    at_once = max(1, SPARSE_ELEMENTS // (size * max(count, size // SPARSE_RATIO)))
+    for first in range(0, len(groups), at_once):
+        members = groups.take(torch.arange(first, min(first + at_once, len(groups))))
+        if (small := sparse(structure, members)) is None:
+            found = yield from _sum_dense(structure, members, points, point_weights, rules, kind)
+            total = Sums(*map(torch.add, total, found))
+            continue
+        own = points[members.owner[:, None], :, small.places].mT
+        found = yield from _sum_dense(small.structure, small.groups, own, point_weights, rules, kind)
+        owner, places = members.owner.to(structure.device), small.places.to(structure.device)
+        total.value.index_add_(0, owner, found.value)
+        total.gradient.mT.index_put_((owner[:, None], places), found.gradient.mT, accumulate=True)
+        entries = (owner[:, None, None] * size + places[:, :, None]) * size + places[:, None]
+        total.hessian.view(-1).index_add_(0, entries.flatten(), found.hessian.flatten())
+    return total
+
+
+def _zeros(structure: Structure, points: Tensor) -> Sums:
     owners, count, size = points.shape
-    points, point_weights = (points if order is None else points[:, :, order]).to(device), point_weights.to(device)
-    value, gradient = points.new_zeros(owners, count), torch.zeros_like(points)
-    hessian = points.new_zeros(owners, size, size)
-    for index, chosen in kind.plan(structure, groups, count, node_count(rules)):
-        members = groups.take(index)
-        owner = members.owner
-        pooled = owners == 1 or bool((owner == owner[0]).all())
-        owner, weight = (owner[:1] if pooled else owner).to(device), members.weight.to(device)
-        theta = points[:, chosen].index_select(0, owner).permute(2, 1, 0).contiguous()
-        found = kind(structure, members, theta, rules).derivatives(point_weights[chosen, None] * weight, pooled)
-        values, gradients = found.value * weight, found.gradient * weight
-        if pooled:
-            values, gradients = values.sum(-1, keepdim=True), gradients.sum(-1, keepdim=True)
-        value[:, chosen].index_add_(0, owner, values.T)
-        gradient[:, chosen].index_add_(0, owner, gradients.permute(2, 1, 0))
-        hessian.index_add_(0, owner, found.hessian)
+    shapes = (owners, count), (owners, count, size), (owners, size, size)
+    return Sums(*(torch.zeros(shape, dtype=points.dtype, device=structure.device) for shape in shapes))
+
+
+def _sum_dense(
+    structure: Structure,
+    groups: Groups,
+    points: Tensor,
+    point_weights: Tensor,
+    rules: tuple[Rule, ...],
+    kind: type[Integrator],
+) -> Steps[Sums]:
+    (value, gradient, hessian), point_weights = _zeros(structure, points), point_weights.to(structure.device)
+    for part in _parts(structure, groups, points, rules, kind):
+        found = part.integrator.derivatives(point_weights[part.points, None] * part.weight, part.pooled)
+        if part.pooled:
+            values, gradients = (found.value @ part.weight)[None], (found.gradient @ part.weight).T[None]
+        else:
+            values, gradients = (found.value * part.weight).T, (found.gradient * part.weight).permute(2, 1, 0)
+        value[:, part.points].index_add_(0, part.owner, values)
+        gradient[:, part.points].index_add_(0, part.owner, gradients)
+        hessian.index_add_(0, part.owner, found.hessian)
         yield
-    if order is not None:
-        back = order.argsort().to(device)
-        gradient, hessian = gradient[:, :, back], hessian[:, back[:, None], back]
-    return Sums(value, gradient, 0.5 * (hessian + hessian.mT))
+    hessian = _state_order(structure, hessian, 1, 2)
+    return Sums(value, _state_order(structure, gradient, 2), torch.lerp(hessian, hessian.mT, 0.5))

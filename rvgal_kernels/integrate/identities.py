@@ -44,6 +44,36 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     return Derivatives(nodes.log_marginal, gradient, hessian)
 
 
+def gradients(block: Block, integral: Integral, weights: Tensor, pooled: bool) -> Tensor:
+    """Fisher's identity alone, [d, C, G or 1], which needs no score for each parameter at each node.
+
+    `weights` [R, C, G] add up R sets of the block's points, such as an outer factor's nodes. It uses up `integral`.
+    """
+    nodes, family, x = integral.nodes, block.family, block.x
+    others = [block.covariance.expected_scores(second_moment(nodes))[:, 0]]
+    if len(family.parameters):
+        first = family.local_slopes(integral.prepared).first
+        others.append(family.chain((first * nodes.weights).sum(-3, keepdim=True)).sum((1, 2)))
+    score, rest = (
+        dot(part.unflatten(1, (len(weights), -1)).transpose(0, 1), weights)
+        for part in (family.mean_score(integral.prepared, nodes.weights), torch.cat(others))
+    )
+    if pooled:
+        coefficients = x.flatten(1) @ score.transpose(0, 1).flatten(1).T
+        return torch.cat([coefficients, rest.sum(-1)])[:, :, None]
+    coefficients = score.new_empty(len(x), 1, *score.shape[1:])
+    column_sums(x, score[:, None], out=coefficients)
+    return torch.cat([coefficients[:, 0], rest])
+
+
+def second_moment(nodes: Nodes) -> Tensor:
+    """[q, q, 1, C, G]: E[u u']."""
+    weighted = nodes.u * nodes.weights
+    if len(weighted) <= 2:
+        return (nodes.u[:, None] * weighted).sum(2, keepdim=True)
+    return (weighted.permute(2, 3, 0, 1) @ nodes.u.permute(2, 3, 1, 0)).permute(2, 3, 0, 1)[:, :, None]
+
+
 def score_moments(scores: Tensor, conditional: Tensor, weights: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
     """The mean [d, C, G] of `scores` [d, K, C, G], which are overwritten, and their weighted covariance."""
     weighted = scores * conditional
@@ -55,7 +85,7 @@ def score_moments(scores: Tensor, conditional: Tensor, weights: Tensor, pooled: 
 def add_covariance_hessian(
     hessian: Tensor, start: int, covariance: Covariance, nodes: Nodes, point_weights: Tensor, pooled: bool
 ) -> None:
-    moment = (nodes.u[:, None] * (nodes.u * nodes.weights)[None]).sum(2, keepdim=True) * point_weights
+    moment = second_moment(nodes) * point_weights
     if pooled:
         moment = moment.sum(-1, keepdim=True)
     part = covariance.expected_hessian(moment).sum((2, 3)).permute(2, 0, 1)

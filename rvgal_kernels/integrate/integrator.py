@@ -58,6 +58,10 @@ class Integrator(ABC):
     def derivatives(self, point_weights: Tensor, pooled: bool) -> Derivatives:
         """Of each group's marginal log-likelihood. `point_weights` [C, G] weigh the Hessians; `pooled` sums them."""
 
+    def gradients(self, weights: Tensor, pooled: bool) -> Tensor:
+        """[d, C, G]: the gradients alone, times the groups' `weights` [G]. [d, C, 1] if `pooled`, which sums them."""
+        raise NotImplementedError
+
     @abstractmethod
     def members(self) -> list[Members]: ...
 

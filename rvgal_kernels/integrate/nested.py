@@ -15,7 +15,13 @@ from rvgal_kernels.core.groups import Groups, Padded, block_elements, plan_block
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.block import Block, Integral, loadings, shifted
-from rvgal_kernels.integrate.identities import add_covariance_hessian, derivatives, score_moments
+from rvgal_kernels.integrate.identities import (
+    add_covariance_hessian,
+    derivatives,
+    gradients,
+    score_moments,
+    second_moment,
+)
 from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members, Noise, in_turns
 from rvgal_kernels.integrate.quadrature import (
     Centre,
@@ -126,6 +132,18 @@ class Nest(Integrator):
         hessian[:, :size, :size] += within
         add_covariance_hessian(hessian, size, self.covariance, nodes, point_weights, pooled)
         return Derivatives(nodes.log_marginal, gradient, hessian)
+
+    def gradients(self, weights: Tensor, pooled: bool) -> Tensor:
+        nodes, inner = self.integrate()
+        outer = self.covariance.expected_scores(second_moment(nodes))[:, 0] * weights
+        total, weights = (
+            outer.new_zeros(self.inner_size, self.points, 1 if pooled else self.count),
+            nodes.weights * weights,
+        )
+        for part, block, integral in inner:
+            found = gradients(block, integral, weights[..., part.parent], pooled)
+            total = total + found if pooled else total.index_add_(-1, part.parent, found)
+        return torch.cat([total, outer.sum(-1, keepdim=True) if pooled else outer])
 
     def members(self) -> list[Members]:
         inner = self.inner_groups

@@ -9,18 +9,15 @@ from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.block import Block, Integral
-from rvgal_kernels.integrate.identities import derivatives
+from rvgal_kernels.integrate.identities import derivatives, gradients
 from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members, Noise, in_turns
 from rvgal_kernels.integrate.quadrature import draw_standardised, effect_moments, effects_from
 
 
 class SingleFactor(Integrator):
     def __init__(self, structure: Structure, groups: Groups, theta: Tensor, rules: tuple[Rule, ...]) -> None:
-        self.block, self.nodes_rule, self.count = (
-            Block(structure, groups.padded(structure.device), theta),
-            rules[0],
-            len(groups),
-        )
+        self.block = Block(structure, groups.padded(structure.device), theta)
+        self.nodes_rule, self.count = rules[0], len(groups)
 
     @classmethod
     def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
@@ -37,6 +34,9 @@ class SingleFactor(Integrator):
 
     def derivatives(self, point_weights: Tensor, pooled: bool) -> Derivatives:
         return derivatives(self.block, self.integrate(), point_weights, pooled)
+
+    def gradients(self, weights: Tensor, pooled: bool) -> Tensor:
+        return gradients(self.block, self.integrate(), weights[None, None], pooled)
 
     def members(self) -> list[Members]:
         return [Members(torch.arange(self.count), torch.zeros(self.count, dtype=torch.float64))]

@@ -1,15 +1,18 @@
 """The hand-derived kernels against autograd on a plain trapezoid integration of torch.distributions' densities."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch import distributions
 
 from rvgal_kernels.core.batched import finish
 from rvgal_kernels.families import FAMILIES
-from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
+from rvgal_kernels.integrate.evaluate import rules_at, sum_gradients, sum_groups
+from rvgal_kernels.integrate.sparse import sparse
 from rvgal_model.families import FAMILIES as SPECS
 from tests.kernels.densities import log_density
-from tests.kernels.problems import COUNTS, EXTRAS, LAYOUTS, make_problem
+from tests.kernels.problems import CORRELATED, COUNTS, EXTRAS, INTERCEPT, LAYOUTS, make_problem
 
 
 def grid(size):
@@ -76,7 +79,9 @@ def test_derivatives_agree_with_autograd(family, link, layout, extras):
     )
     # One owner takes the pooled path, and two the path that keeps groups apart.
     pooled = finish(sum_groups(structure, groups, points[None], weights, rules))
+    alone = [finish(sum_gradients(structure, groups, points[None], rules))]
     groups.owner[1] = 1
+    alone.append(finish(sum_gradients(structure, groups, points.expand(2, -1, -1), rules)))
     apart = finish(sum_groups(structure, groups, points.expand(2, -1, -1), weights, rules))
 
     def total(theta):
@@ -88,7 +93,8 @@ def test_derivatives_agree_with_autograd(family, link, layout, extras):
     values = torch.stack([total(theta) for theta in points])
     gradients = torch.stack([torch.autograd.functional.jacobian(total, theta) for theta in points])
     hessian = sum(w * torch.autograd.functional.hessian(total, theta) for w, theta in zip(weights, points, strict=True))
-    for sums in (pooled, apart):
+    for sums, gradient in zip((pooled, apart), alone, strict=True):
+        torch.testing.assert_close(gradient, sums.gradient)
         torch.testing.assert_close(sums.value.sum(0) + constant, values, rtol=0, atol=1e-5)
         torch.testing.assert_close(sums.gradient.sum(0), gradients, rtol=1e-5, atol=1e-5)
         torch.testing.assert_close(sums.hessian.sum(0), hessian, rtol=1e-4, atol=1e-4)
@@ -107,3 +113,19 @@ def test_how_groups_are_cut_into_blocks_changes_nothing(layout, monkeypatch):
     whole = finish(sum_groups(*arguments))
     monkeypatch.setattr("rvgal_kernels.core.groups.BLOCK_ELEMENTS", {"cpu": 1})
     torch.testing.assert_close(finish(sum_groups(*arguments)), whole, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("inner", [None, INTERCEPT])
+@pytest.mark.parametrize("at_once", [1, 10**9])
+def test_groups_that_meet_few_levels_give_the_same_sums(inner, at_once, monkeypatch):
+    structure, groups, _ = make_problem("negative_binomial", "log", "crossed")
+    groups.rows[:, 7], groups.owner[1] = torch.tensor([30, 2, 2, 17, 50, 2, 17, 4, 17]), 1  # 50 is no level
+    factors, levels = (replace(CORRELATED, code=7), INTERCEPT), (torch.arange(40.0).double(), *structure.levels)
+    structure = replace(structure, inner=inner, crossed=factors, levels=levels)
+    points = 0.2 * torch.randn(2, 3, structure.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    arguments = structure, groups, points, torch.rand(3).double(), rules_at(structure, (3, 3)[: 1 + bool(inner)])
+    assert sparse(structure, groups).structure.size < 20
+    monkeypatch.setattr("rvgal_kernels.integrate.evaluate.SPARSE_ELEMENTS", at_once)
+    found = finish(sum_groups(*arguments))
+    monkeypatch.setattr("rvgal_kernels.integrate.sparse.SPARSE_RATIO", 100)
+    torch.testing.assert_close(found, finish(sum_groups(*arguments)), rtol=1e-6, atol=1e-6)
