@@ -101,8 +101,14 @@ SMALL_EFFECT, FEWEST_GROUPS_TO_TRUST = 0.08, 400
 LEAST_PRIOR_DOMINANCE = 100.0
 # A sample whose curvature is out by more than this factor has missed a column that few rows set.
 LARGEST_SAMPLE_BIAS = 2.0
-# A pass over fewer rows times nodes times points than this costs little more than a sample would.
-CHEAP_ELEMENTS = 500_000
+# Below this skew, and this change in curvature between the points, the Hessian at the mean puts an sd within 1.5%.
+SMALL_SKEW, SMALL_BEND = 0.2, 0.05
+# A posterior that was last measured to be this skewed is not worth trying so.
+CLEARLY_SKEWED = 0.3
+# A pass over fewer rows times nodes times points than this costs less than finding a cheaper way.
+CHEAP_ELEMENTS = 150_000
+# Over this many, a rule for the points that has so many times fewer nodes is worth the search for it.
+COSTLY_ELEMENTS, COARSE_SAVING = 3_000_000, 3
 # Crossed factors' covariances: recentre their quadrature until its moments move by less than this.
 RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
 
@@ -167,6 +173,7 @@ STEPS_BETWEEN_DEVICE_CHECKS = 4
 SMALL_PRODUCT = 100_000  # elements: the fewest operations win
 FEW_COLUMNS = 16  # broadcasting beats a batched matrix product and its transposes
 FEW_GROUPS_IN_BLOCK = 32  # but not along so short a last dimension
+MANY_NODES = 64  # they make a better last dimension than a block's few groups
 FEW_ROWS = 16  # adding them in turn beats forming their products first
 THIN_COLUMNS = 10  # half of a symmetric product, row by row, beats the whole at once
 CROSSED_NODES_AT_ONCE = 32  # each holds a dense matrix over all crossed effects

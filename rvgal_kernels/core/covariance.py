@@ -29,6 +29,7 @@ class Covariance:
 
     def __init__(self, factor: Factor, parameters: Tensor) -> None:
         self.size = size = factor.size
+        self.entries = factor.entries
         self.row, self.column = _entry_indexes(factor, parameters.device)
         diagonal = parameters[:size].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
         if size == 1:
@@ -43,14 +44,16 @@ class Covariance:
             for row, centre in zip(self.triangle, factor.centres, strict=True):
                 self.lower[0] -= centre * row
 
-    def scores(self, u: Tensor) -> Tensor:
+    def scores(self, u: Tensor, out: Tensor | None = None) -> Tensor:
         """[q, K, C, G] -> [entries, K, C, G]."""
         if self.size == 1:
-            return u.square().sub_(1)
+            return torch.mul(u, u, out=out).sub_(1)
+        out = u.new_empty(len(self.entries), *u.shape[1:]) if out is None else out
         v = transposed_times(invert_lower(self.triangle), u)
-        scores = v[self.row] * u[self.column] * self.jacobian
-        scores[: self.size] -= 1
-        return scores
+        torch.mul(v, u, out=out[: self.size]).mul_(self.jacobian[: self.size]).sub_(1)
+        for place, (row, column) in enumerate(self.entries[self.size :], self.size):
+            torch.mul(v[row], u[column], out=out[place])
+        return out
 
     def expected_scores(self, moment: Tensor) -> Tensor:
         """[entries, *] from `moment` = E[u u'], [q, q, *]."""

@@ -126,6 +126,11 @@ class Normal(Batched):
         ratios: Tensor = torch.linalg.eigvalsh((self.root.mT @ precision @ self.root).nan_to_num(0, 0, 0))
         return ratios
 
+    def growth(self, precision: Tensor) -> Tensor:
+        """[B]: the largest fraction by which either precision exceeds the other along any axis."""
+        ratios = self.precision_ratios(precision).clamp_min(1e-12)
+        return torch.maximum(ratios[:, -1], 1 / ratios[:, 0]) - 1
+
 
 def maximise(likelihood: Quadratic, prior: Quadratic) -> tuple[Normal, Tensor]:
     """The R-VGAL update: add the precisions, then move the mean. Also [B] whether that was a distribution.

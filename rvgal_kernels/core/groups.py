@@ -105,6 +105,16 @@ class Groups:
         parts = replace(self.take(parent[start]), rows=rows, start=start, count=count, row_weight=row_weight)
         return parts, parent[start]
 
+    def inner(self, column: int) -> tuple["Groups", Tensor]:
+        """`split_by` one column, kept from pass to pass."""
+        if column not in self._splits:
+            self._splits[column] = self.split_by(column)
+        return self._splits[column]
+
+    @cached_property
+    def _splits(self) -> dict[int, tuple["Groups", Tensor]]:
+        return {}
+
     def padded(self, device: torch.device) -> Padded:
         columns, row_weight = self._padded
         return Padded(columns.to(device), None if row_weight is None else row_weight.to(device))

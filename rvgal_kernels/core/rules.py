@@ -1,5 +1,6 @@
 """Points and weights for expectations under a standard normal."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 from itertools import combinations, product
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from rvgal_kernels.tuning import (
     MANY_EFFECTS,
+    MANY_NODES,
     MOST_AXIS_DIMENSIONS,
     MOST_EXACT_DIMENSIONS,
     MOST_NODES,
@@ -25,6 +27,18 @@ class Rule(NamedTuple):
     weights: Tensor  # [K]
 
 
+def has_nodes_last(values: Tensor) -> bool:
+    """Whether `values` [..., K, C, G] are laid out for a rule of many nodes."""
+    return values.dim() > 2 and values.shape[-3] >= MANY_NODES and values.stride(-3) == 1
+
+
+def over_rows(values: Tensor, reduce: Callable[[Tensor, int], Tensor] = torch.sum) -> Tensor:
+    """Reduce the first dimension, and keep the others' order in memory."""
+    if values.dim() > 3 and has_nodes_last(values):
+        return reduce(values.movedim(-3, -1), 0).movedim(-1, -3)
+    return reduce(values, 0)
+
+
 def rule_count(size: int, gaussian: bool) -> int:
     """How many ever finer rules there are for `size` random effects."""
     if gaussian:
@@ -36,8 +50,8 @@ def _grid_orders(size: int) -> list[int]:
     """Of the Gauss-Hermite grids that are small enough, unless there are not two to compare."""
     few = size < MANY_EFFECTS
     orders, most = (NODES_PER_DIMENSION, MOST_NODES) if few else (NODES_PER_MANY_DIMENSIONS, MOST_NODES_IN_MANY)
-    orders = tuple(count for count in orders if count**size <= most)
-    return list(orders) if len(orders) >= 2 else []
+    fitting = [count for count in orders if count**size <= most]
+    return fitting if len(fitting) >= 2 else []
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.rules import Rule, over_rows
 from rvgal_kernels.tuning import LARGEST_LOG_SCALE
 
 FAMILIES: dict[tuple[str, str], type["Family"]] = {}
@@ -119,7 +119,7 @@ class Family(ABC):
 
     def log_likelihood(self, prepared: Prepared) -> Tensor:
         """The log density summed over the first dimension, which is a group's rows."""
-        return self.log_density(prepared).sum(0)
+        return over_rows(self.log_density(prepared))
 
     @abstractmethod
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from rvgal_kernels.core.rules import over_rows
 from rvgal_kernels.families.base import Family, Prepared, Responses
 from rvgal_kernels.families.continuous import incomplete_beta
 from rvgal_kernels.tuning import LARGEST_EXPONENT, SMALLEST_EXPONENT
@@ -101,14 +102,12 @@ class BernoulliLogit(Logit):
         if self.responses.weighted or not probability.is_cpu:
             return super().log_likelihood(prepared)
         whole = (len(probability) - 1) // self.MOST_FACTORS * self.MOST_FACTORS
-        products = probability[whole:].prod(0, keepdim=True)
-        if whole:
-            products = torch.cat([products, probability[:whole].unflatten(0, (self.MOST_FACTORS, -1)).prod(0)])
-        if not float(products.min()) > self.LEAST_PRODUCT:
+        parts = [probability[whole:], *([probability[:whole].unflatten(0, (self.MOST_FACTORS, -1))] if whole else [])]
+        last, *earlier = products = [over_rows(part, torch.prod) for part in parts]
+        if not all(float(product.amin()) > self.LEAST_PRODUCT for product in products):
             return super().log_likelihood(prepared)
-        logs = products.log_()
-        # A padding row's probability is a half.
-        return (logs.sum(0) if whole else logs[0]).add_((1 - self.weight).sum(0), alpha=math.log(2))
+        total = last.log_().add_((1 - self.weight).sum(0), alpha=math.log(2))  # a padding row's probability is a half
+        return total.add_(over_rows(earlier[0].log_())) if earlier else total
 
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
         miss = torch.addcmul(self.weight, self.weight, prepared[1], value=-1)

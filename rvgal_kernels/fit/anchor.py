@@ -4,7 +4,8 @@ All the terms of a posterior have the same anchor. So a group's term need not be
 recomputed. The posterior is the prior plus the terms, and it is right for as long as it stays near the anchor.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,9 @@ from torch import Tensor
 from rvgal_kernels.core.batched import Batched, Steps
 from rvgal_kernels.core.gaussians import Normal, Quadratic
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.core.rules import cubature
+from rvgal_kernels.core.rules import Rule, cubature
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
+from rvgal_kernels.integrate.evaluate import rules_at, sum_gradients, sum_groups
 from rvgal_kernels.tuning import (
     LARGEST_SETTLED_GROWTH,
     LEAST_NONLINEARITY,
@@ -51,6 +52,10 @@ class Anchor(Batched):
     def normal(self) -> Normal:
         return Normal(self.mean, self.precision, self.root)
 
+    @property
+    def at_mean(self) -> "Anchor":
+        return replace(self, spread=torch.zeros_like(self.spread))
+
     def moved_to(self, normal: Normal) -> "Anchor":
         return Anchor(*normal.fields(), *self.fields()[3:])
 
@@ -80,32 +85,47 @@ class Terms(NamedTuple):
     point_gradients: Tensor  # [S, C, d] at the cubature points, where those were used
 
 
-def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor) -> Steps[Terms]:
-    """The terms of `groups`, summed by owner. Owner s belongs to the posterior `parent[s]`."""
-    rule, owners = cubature(structure.size), len(parent)
-    centre = anchor.mean.index_select(0, parent)
-    quadratic = Quadratic(centre, torch.zeros_like(centre), centre.new_zeros(*centre.shape, structure.size))
-    terms = Terms(quadratic, anchor.mean.new_zeros(owners), anchor.mean.new_zeros(owners, *rule.nodes.T.shape))
-    # Posteriors that need the same points and nodes go in the same blocks.
+def _alike(
+    structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor
+) -> Iterator[tuple[Groups, bool, tuple[Rule, ...]]]:
+    """Posteriors that need the same points and nodes go in the same blocks."""
     kinds = list(zip(anchor.spread.tolist(), map(tuple, anchor.rules.tolist()), strict=True))
     distinct = sorted(set(kinds))
     for spread, rules in distinct:
         members = groups
         if len(distinct) > 1:
             members = groups.take(torch.tensor([kind == (spread, rules) for kind in kinds])[parent][groups.owner])
-        if not len(members):
-            continue
+        if len(members):
+            yield members, spread, rules_at(structure, rules)
+
+
+def compute_terms(structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor) -> Steps[Terms]:
+    """The terms of `groups`, summed by owner. Owner s belongs to the posterior `parent[s]`."""
+    rule, owners = cubature(structure.size), len(parent)
+    centre = anchor.mean.index_select(0, parent)
+    quadratic = Quadratic(centre, torch.zeros_like(centre), centre.new_zeros(*centre.shape, structure.size))
+    terms = Terms(quadratic, centre.new_zeros(owners), centre.new_zeros(owners, *rule.nodes.shape[::-1]))
+    for members, spread, rules in _alike(structure, groups, anchor, parent):
         points, weights = centre[:, None], centre.new_ones(1)
         if spread:
             points, weights = points + cubature_offsets(structure, anchor.root)[parent], rule.weights
-        sums = yield from sum_groups(structure, members, points, weights, rules_at(structure, rules))
+        sums = yield from sum_groups(structure, members, points, weights, rules)
         value, gradient, hessian = (part.cpu() for part in sums)
-        terms.value.add_(value @ weights)
+        terms.value.addmv_(value, weights)
         quadratic.gradient.add_(weights @ gradient)
         quadratic.precision.sub_(hessian)
         if spread:
             terms.point_gradients.add_(gradient)
     return terms
+
+
+def compute_gradients(structure: Structure, groups: Groups, anchor: Anchor, parent: Tensor) -> Steps[Tensor]:
+    """[S, C, d]: `Terms.point_gradients` alone."""
+    points = (anchor.mean[:, None] + cubature_offsets(structure, anchor.root))[parent]
+    gradients = torch.zeros_like(points)
+    for members, _, rules in _alike(structure, groups, anchor, parent):
+        gradients += (yield from sum_gradients(structure, members, points, rules)).cpu()
+    return gradients
 
 
 def central_values(structure: Structure, anchor: Anchor, parent: Tensor, terms: Terms) -> Tensor:
@@ -123,8 +143,7 @@ def expected_error(anchor: Normal, nonlinearity: Tensor, posterior: Normal) -> T
     its effect through the covariance. An sd's relative error is of first order in the move, and counts half.
     """
     move = posterior.distance(anchor.mean)
-    ratios = anchor.precision_ratios(posterior.precision).clamp_min(1e-12)
-    growth = torch.maximum(ratios[:, -1], 1 / ratios[:, 0]) - 1
+    growth = anchor.growth(posterior.precision)
     estimate = (
         nonlinearity.clamp(LEAST_NONLINEARITY, MOST_NONLINEARITY) * torch.maximum(move**2 + growth, move / 2) / 1.5
     )

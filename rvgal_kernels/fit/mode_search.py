@@ -28,7 +28,7 @@ def find_mode(problem: Problem, anchor: Anchor, active: Tensor, close: Tensor) -
         return anchor, 0
     prior = problem.prior
     base = bounded(problem.held.around(anchor.mean), prior.precision) + prior
-    trial = replace(anchor, spread=torch.zeros_like(anchor.spread))
+    trial = anchor.at_mean
     searched, result = active, anchor.normal
     best_value, best = (
         torch.full_like(anchor.nonlinearity, -torch.inf),

@@ -27,7 +27,7 @@ def free_fineness(problem: Problem) -> int:
 def choose_nodes(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tuple[Anchor, Quadratic | None]]:
     """Give each factor a rule that a finer one agrees with. Also returns the terms at the mean, if it took any."""
     structure, rules = problem.structure, anchor.rules.clone()
-    probe = replace(anchor, spread=torch.zeros_like(anchor.spread))
+    probe = anchor.at_mean
     tolerance, node_error, chosen = NODE_TOLERANCE * problem.fraction, torch.where(active, 0, anchor.node_error), None
 
     def terms_with(column: int, fineness: Tensor, wanted: Tensor) -> Steps[Quadratic]:

@@ -9,7 +9,7 @@ from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Quadratic, sum_by
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.fit.anchor import Anchor, Terms, compute_terms
+from rvgal_kernels.fit.anchor import Anchor, Terms, compute_gradients, compute_terms
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,14 @@ class Problem:
 
     def terms(self, anchor: Anchor, active: Tensor) -> Steps[Terms]:
         """Terms by owner, of the `active` [B] posteriors; the others' are zero."""
-        groups = self.groups if active.all() else self.groups.take(active[self.parent][self.groups.owner])
-        return compute_terms(self.structure, groups, anchor, self.parent)
+        return compute_terms(self.structure, self._of(active), anchor, self.parent)
+
+    def gradients(self, anchor: Anchor, active: Tensor) -> Steps[Tensor]:
+        """[S, C, d]: likewise, their gradients at the cubature points."""
+        return compute_gradients(self.structure, self._of(active), anchor, self.parent)
+
+    def _of(self, active: Tensor) -> Groups:
+        return self.groups if active.all() else self.groups.take(active[self.parent][self.groups.owner])
 
     def pool(self, values: Tensor) -> Tensor:
         """[S, ...] -> [B, ...]."""

@@ -16,7 +16,7 @@ from rvgal_kernels.fit.damping import Damper
 from rvgal_kernels.fit.held import curves_down
 from rvgal_kernels.fit.mode_search import find_mode
 from rvgal_kernels.fit.node_choice import choose_nodes, free_fineness
-from rvgal_kernels.fit.point_choice import choose_points, measure_nonlinearity
+from rvgal_kernels.fit.point_choice import Points, choose_points, measure_nonlinearity
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.tuning import (
     LEAST_NONLINEARITY,
@@ -66,12 +66,11 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
         searching = torch.zeros_like(far)
         if not checking.any():
             break
-    found = yield from _iterate(problem, *(yield from choose_points(problem, moved)), torch.ones_like(far))
+    found = yield from _iterate(problem, (yield from choose_points(problem, moved)), torch.ones_like(far))
     if not found.converged.all():
         # With fewer rows than effects, the mode sits in a funnel's neck, far from the mass. Come from outside.
         prior = Normal(problem.prior.centre, problem.prior.precision, root_of(problem.prior.precision)[0])
-        wide = replace(moved.moved_to(prior), spread=torch.ones_like(far))
-        again = yield from _iterate(problem, wide, torch.zeros_like(found.terms.gradient), ~found.converged)
+        again = yield from _iterate(problem, Points.everywhere(problem, moved.moved_to(prior)), ~found.converged)
         anchor = again.anchor.where(again.converged, found.anchor)
         terms = again.terms.where(again.converged[problem.parent], found.terms)
         values = torch.where(again.converged[problem.parent], again.values, found.values)
@@ -79,16 +78,16 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
     return found._replace(shortened=found.shortened + shortened)
 
 
-def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Tensor) -> Steps[Settled]:
+def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]:
     """Damped natural-gradient steps: each is an R-VGAL update with all the groups at once."""
-    anchor, kept = trial, Quadratic.zeros(len(problem.parent), problem.structure.size)
+    anchor = trial = points.anchor
+    kept = Quadratic.zeros(len(problem.parent), problem.structure.size)
     base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
     leashed = ~curves_down(problem.held, problem.prior.precision)
     converged, values = torch.zeros_like(active), torch.zeros_like(kept.centre[:, 0])
     best, damper = torch.full_like(trial.nonlinearity, -torch.inf), Damper(problem.structure, len(trial))
     for _ in range(MOST_PASSES):
-        terms = yield from problem.terms(trial, active)
-        terms.quadratic.gradient.add_(extra_gradient)
+        terms = yield from points.terms(problem, trial, active)
         objective = _objective(problem, base, trial, terms)
         accepted = active & objective.isfinite() & (~trial.spread | (objective > best - OBJECTIVE_SLACK))
         best = torch.where(accepted, objective, best)
@@ -112,6 +111,11 @@ def _iterate(problem: Problem, trial: Anchor, extra_gradient: Tensor, active: Te
         narrower = Quadratic(anchor.mean, 0 * anchor.mean, MOST_RATIO * anchor.precision)
         total = narrower.where(unstarted, likelihood + problem.prior)
         trial = anchor.moved_to(damper.step(anchor.normal, total, accepted | unstarted, active))
+    if trial is not points.anchor and not anchor.spread.all():
+        # A correction is of the covariance that it was measured under. If that matters, another revisit must follow.
+        outdated = ~anchor.spread & (anchor.nonlinearity * start.growth(anchor.precision) > SETTLED_ERROR)
+        anchor = anchor.moved_to(replace(start, mean=anchor.mean).where(outdated, anchor.normal))
+    anchor = replace(anchor, spread=anchor.spread & ~points.is_coarse)  # later groups get the fine rule, at the mean
     return Settled(anchor, kept.around(anchor.mean[problem.parent]), values, converged, damper.shortened)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.groups import Padded
-from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.rules import Rule, has_nodes_last
 from rvgal_kernels.core.small_matrices import transposed_times
 from rvgal_kernels.core.structure import Factor, Structure
 from rvgal_kernels.families.base import Prepared
@@ -43,6 +43,8 @@ def loadings(factor: Factor, covariance: Covariance, columns: Tensor, points: in
 
 def shifted(eta: Tensor, loading: Tensor, u: Tensor) -> Tensor:
     """eta [n, 1, C, G] plus the effects u [q, K, C, G]: [n, K, C, G]."""
+    if has_nodes_last(u):
+        return (loading[:, :, 0].permute(2, 3, 1, 0) @ u.permute(2, 3, 0, 1)).permute(2, 3, 0, 1).add_(eta)
     eta = torch.addcmul(eta, loading[0], u[0])
     for effect in range(1, len(u)):
         eta.addcmul_(loading[effect], u[effect])
@@ -62,17 +64,19 @@ def fixed_part(structure: Structure, columns: Tensor, x: Tensor, beta: Tensor) -
 class Block:
     """Padded `rows` at `theta` [d, C, G or 1], which is in the structure's working order.
 
-    Its groups are those of the innermost factor. `eta` [n, 1, C, G] overrides the fixed part of the predictor.
+    Its groups are those of the innermost factor. `known` gives the design and the predictor [n, 1, C, G] without them.
     """
 
-    def __init__(self, structure: Structure, rows: Padded, theta: Tensor, eta: Tensor | None = None) -> None:
+    def __init__(
+        self, structure: Structure, rows: Padded, theta: Tensor, known: tuple[Tensor, Tensor] | None = None
+    ) -> None:
         factor, points, columns = structure.integrated[-1], theta.shape[1], rows.columns
         first = structure.coefficients
         last = first + len(factor.entries)
-        self.x = design(structure, columns)
+        self.x = known[0] if known else design(structure, columns)
         self.covariance = Covariance(factor, theta[first:last, None])
         self.loading = loadings(factor, self.covariance, columns, points)
-        self.eta = fixed_part(structure, columns, self.x, theta[:first]) if eta is None else eta
+        self.eta = known[1] if known else fixed_part(structure, columns, self.x, theta[:first])
 
         columns = columns[:, :, None, None]
         self.guide = columns[-3:-1] if structure.guided else None

@@ -89,6 +89,8 @@ def _state_order(structure: Structure, values: Tensor, *dimensions: int) -> Tens
 
 def sum_gradients(structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...]) -> Steps[Tensor]:
     """[S, C, d]: the gradients alone, at a fraction of the cost of `sum_groups`."""
+    if structure.series is not None:  # whose Hessian is a by-product
+        return (yield from sum_groups(structure, groups, points, points.new_ones(points.shape[1]), rules)).gradient
     gradient = torch.zeros_like(points, device=structure.device)
     for part in _parts(structure, groups, points, rules, integrator_for(structure)):
         found = part.integrator.gradients(part.weight, part.pooled)

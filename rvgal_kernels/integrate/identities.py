@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
+from rvgal_kernels.core.rules import has_nodes_last
 from rvgal_kernels.core.small_matrices import dot
 from rvgal_kernels.families.base import ParameterSlopes
 from rvgal_kernels.integrate.block import Block, Integral
@@ -24,9 +25,9 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     score, information = family.slopes(integral.prepared)
     weights = nodes.weights * point_weights
     size, entries, own = len(x), len(block.covariance.row), len(family.parameters)
-    scores = score.new_empty(size + entries + own, *score.shape[1:])
+    scores = _stack_like(nodes.u, size + entries + own)
     column_sums(x, score, out=scores[:size])
-    scores[size : size + entries] = block.covariance.scores(nodes.u)
+    block.covariance.scores(nodes.u, out=scores[size : size + entries])
     if own:
         local = family.local_slopes(integral.prepared)
         scores[-own:] = family.chain(local.first).sum(1)
@@ -74,12 +75,23 @@ def second_moment(nodes: Nodes) -> Tensor:
     return (weighted.permute(2, 3, 0, 1) @ nodes.u.permute(2, 3, 1, 0)).permute(2, 3, 0, 1)[:, :, None]
 
 
+def _stack_like(u: Tensor, count: int) -> Tensor:
+    """[count, K, C, G], empty, and in the same order in memory."""
+    nodes, points, groups = u.shape[1:]
+    if has_nodes_last(u):
+        return u.new_empty(count, points, groups, nodes).movedim(-1, 1)
+    return u.new_empty(count, nodes, points, groups)
+
+
 def score_moments(scores: Tensor, conditional: Tensor, weights: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
     """The mean [d, C, G] of `scores` [d, K, C, G], which are overwritten, and their weighted covariance."""
     weighted = scores * conditional
     mean = weighted.sum(1)
     scores -= mean[:, None]
-    return mean, symmetric_sums(torch.mul(scores, weights, out=weighted).flatten(1, 2), scores.flatten(1, 2), pooled)
+    pair = torch.mul(scores, weights, out=weighted), scores
+    if pooled and has_nodes_last(scores):  # any order will do, and this one needs no copy
+        pair = weighted.movedim(1, -1), scores.movedim(1, -1)
+    return mean, symmetric_sums(pair[0].flatten(1, 2), pair[1].flatten(1, 2), pooled)
 
 
 def add_covariance_hessian(
@@ -96,7 +108,9 @@ def add_covariance_hessian(
 def column_sums(x: Tensor, values: Tensor, out: Tensor) -> None:
     """Sum x [p, n, G] times values [n, K, C, G] over each group's rows, into `out` [p, K, C, G]."""
     columns, rows, groups = x.shape
-    if columns * values.numel() <= SMALL_PRODUCT:
+    if has_nodes_last(values):
+        out.copy_((x.permute(2, 0, 1) @ values.permute(2, 3, 0, 1)).permute(2, 3, 0, 1))
+    elif columns * values.numel() <= SMALL_PRODUCT:
         torch.sum(x[:, :, None, None] * values, 1, out=out)
     elif columns <= FEW_COLUMNS and rows <= FEW_ROWS:
         dot(x.transpose(0, 1)[:, :, None, None], values, out=out)

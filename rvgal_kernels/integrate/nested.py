@@ -5,6 +5,8 @@ are applied twice. The cost is linear in the number of inner groups.
 """
 
 from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,6 +15,7 @@ from torch import Tensor
 from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.groups import Groups, Padded, block_elements, plan_blocks
 from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.small_matrices import covariance_root, dot, transposed_times
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.block import Block, Integral, loadings, shifted
 from rvgal_kernels.integrate.identities import (
@@ -41,21 +44,30 @@ class InnerPart(NamedTuple):
     parent: Tensor  # [Gi]: their outer groups
     rows: Padded
     theta: Tensor
-    eta: Tensor  # [n, 1, C, Gi], without any random effect
+    block: Block  # without any outer effect
     loading: Tensor  # [q, n, 1, C, Gi], of the outer effects
 
 
 class Nest(Integrator):
     def __init__(self, structure: Structure, groups: Groups, theta: Tensor, rules: tuple[Rule, ...]) -> None:
         assert structure.inner is not None
-        self.structure, self.count, self.points = structure, len(groups), theta.shape[1]
+        self.structure, self.count, self.points, self.theta = structure, len(groups), theta.shape[1], theta
         self.outer_rule, self.inner_rule = rules
         self.inner_size = len(theta) - len(structure.unit.entries)
         self.covariance = Covariance(structure.unit, theta[self.inner_size :, None])
-        self.inner_groups, self.parent = groups.split_by(structure.inner.code)
+        self.inner_groups, self.parent = groups.inner(structure.inner.code)
+        self.scores_per_node = 1
+
+    @cached_property
+    def parts(self) -> list[InnerPart]:
         per_row = self.points * len(self.outer_rule.weights) * len(self.inner_rule.weights)
-        plan = plan_blocks(self.inner_groups, per_row, per_row * len(theta), block_elements(theta.device))
-        self.parts = [self._part(index, theta) for index in plan]
+        plan = plan_blocks(
+            self.inner_groups,
+            max(per_row, self.structure.coefficients),
+            per_row * self.scores_per_node,
+            block_elements(self.theta.device),
+        )
+        return [self._part(index, self.theta) for index in plan]
 
     @classmethod
     def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
@@ -67,19 +79,43 @@ class Nest(Integrator):
 
     def _part(self, index: Tensor, theta: Tensor) -> InnerPart:
         parent, unit = self.parent[index].to(theta.device), self.structure.unit
-        rows = self.inner_groups.take(index).padded(theta.device)
-        theta = theta if theta.shape[2] == 1 else theta[:, :, parent]
-        loading = loadings(unit, Covariance(unit, theta[self.inner_size :, None]), rows.columns, self.points)
-        return InnerPart(index, parent, rows, theta, Block(self.structure, rows, theta).eta, loading)
+        rows = self.inner_groups.block(index).padded(theta.device)
+        covariance = self.covariance
+        if theta.shape[2] > 1:
+            theta = theta[:, :, parent]
+            covariance = Covariance(unit, theta[self.inner_size :, None])
+        loading = loadings(unit, covariance, rows.columns, self.points)
+        return InnerPart(index, parent, rows, theta, Block(self.structure, rows, theta), loading)
 
     def inner_integrals(self, u: Tensor) -> list[tuple[InnerPart, Block, Integral]]:
         """Integrate the inner groups given outer effects `u` [q, K, C, G], as K * C points."""
         found = []
         for part in self.parts:
-            eta = shifted(part.eta, part.loading, u[..., part.parent]).flatten(1, 2)[:, None]
-            block = Block(self.structure, part.rows, part.theta.repeat(1, u.shape[1], 1), eta)
+            eta = shifted(part.block.eta, part.loading, u.index_select(-1, part.parent)).flatten(1, 2)[:, None]
+            if u.shape[1] == 1:
+                block = copy(part.block)
+                block.eta = eta
+            else:
+                block = Block(self.structure, part.rows, part.theta.repeat(1, u.shape[1], 1), (part.block.x, eta))
             found.append((part, block, block.integrate(self.inner_rule)))
         return found
+
+    def _least_squares(self) -> Centre:
+        """As if each row were its normal approximation, under which the inner effects integrate out in closed form."""
+        gradient = self.theta.new_zeros(self.structure.unit.size, 1, self.points, self.count)
+        information = gradient.new_zeros(len(gradient), *gradient.shape)
+        for part in self.parts:
+            block, size = part.block, len(part.block.loading)
+            target, precision = block.family.start() if block.guide is None else block.guide
+            both = torch.cat([block.loading, part.loading])
+            weighted = both * precision
+            pull, products = (weighted * (target - block.eta)).sum(1), (weighted[:, None] * both).sum(2)
+            root = covariance_root(products[:size, :size])
+            shared = dot(root[:, :, None], products[:size, None, size:])
+            explained = transposed_times(shared, transposed_times(root, pull[:size]))
+            gradient.index_add_(-1, part.parent, pull[size:] - explained)
+            information.index_add_(-1, part.parent, products[size:, size:] - dot(shared[:, :, None], shared[:, None]))
+        return newton_step(gradient, information)
 
     def _slopes(self, u: Tensor) -> tuple[Tensor, Tensor]:
         gradient, information = torch.zeros_like(u), u.new_zeros(len(u), *u.shape)
@@ -97,20 +133,21 @@ class Nest(Integrator):
 
     def centre(self) -> Centre:
         """The mode of the outer effects with the inner ones integrated out; the joint mode would be biased."""
-        origin = self.covariance.lower.new_zeros(self.structure.unit.size, 1, self.points, self.count)
-        if self.structure.family.is_gaussian:
-            return newton_step(*self._slopes(origin))
-        extent = torch.zeros_like(origin)
+        start, family = self._least_squares(), self.structure.family
+        if family.is_gaussian or self.structure.guided:
+            return start
+        extent = torch.zeros_like(start.mode)
         for part in self.parts:
             largest = part.loading.abs().amax(1)
             extent.scatter_reduce_(-1, part.parent.expand_as(largest), largest, "amax")
-        return find_centre(self._slopes, origin, extent)
+        # An outlier, which a heavy tail forgives, can pull least squares a long way.
+        return find_centre(self._slopes, start.mode * family.is_log_concave, extent)
 
     def integrate(self) -> tuple[Nodes, list[tuple[InnerPart, Block, Integral]]]:
         centre = self.centre()
         u = place(centre, self.outer_rule)
         inner = self.inner_integrals(u)
-        log_likelihood = torch.zeros_like(u[0])
+        log_likelihood = u.new_zeros(u.shape[1:])
         for part, _, integral in inner:
             log_likelihood.flatten(0, 1).index_add_(-1, part.parent, integral.nodes.log_marginal)
         return weigh(u, log_likelihood, centre, self.outer_rule, self.structure.family.is_gaussian), inner
@@ -119,15 +156,16 @@ class Nest(Integrator):
         return self.integrate()[0].log_marginal
 
     def derivatives(self, point_weights: Tensor, pooled: bool) -> Derivatives:
+        self.scores_per_node = self.inner_size
         nodes, inner = self.integrate()
         size, weights = self.inner_size, nodes.weights * point_weights
-        scores = weights.new_zeros(size, *weights.shape)
+        scores = weights.new_zeros(size + len(self.covariance.entries), *weights.shape)
         within = weights.new_zeros(1 if pooled else self.count, size, size)
         for part, block, integral in inner:
             found = derivatives(block, integral, weights.flatten(0, 1)[:, part.parent], pooled)
-            scores.flatten(1, 2).index_add_(-1, part.parent, found.gradient)
+            scores[:size].flatten(1, 2).index_add_(-1, part.parent, found.gradient)
             within = within + found.hessian if pooled else within.index_add_(0, part.parent, found.hessian)
-        scores = torch.cat([scores, self.covariance.scores(nodes.u)])
+        self.covariance.scores(nodes.u, out=scores[size:])
         gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
         hessian[:, :size, :size] += within
         add_covariance_hessian(hessian, size, self.covariance, nodes, point_weights, pooled)

@@ -14,7 +14,7 @@ from rvgal_kernels.core.covariance import Covariance
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.small_matrices import covariance_root, dot, times, transposed_times
 from rvgal_kernels.integrate.integrator import Noise
-from rvgal_kernels.tuning import FIRST_REACH, MODE_TOLERANCE, MOST_MODE_STEPS, STEPS_BETWEEN_DEVICE_CHECKS
+from rvgal_kernels.tuning import FIRST_REACH, MANY_NODES, MODE_TOLERANCE, MOST_MODE_STEPS, STEPS_BETWEEN_DEVICE_CHECKS
 
 Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
 """u [q, 1, C, G] -> the log-likelihood's gradient [q, 1, C, G] and information [q, q, 1, C, G]."""
@@ -68,8 +68,14 @@ def is_small(decrement: Tensor, tolerance: float, count: int) -> bool:
 
 
 def place(centre: Centre, rule: Rule) -> Tensor:
-    """The rule's nodes around each group's mode: [q, K, C, G]."""
-    return times(centre.root, rule.nodes[:, :, None, None]).add_(centre.mode)
+    """The rule's nodes around each group's mode: [q, K, C, G].
+
+    Many nodes leave room for few groups in a block, so they come last in memory, here and in all that follows.
+    """
+    size, count = rule.nodes.shape
+    if count < MANY_NODES or (size <= 2 and count <= centre.mode[0].numel()):
+        return times(centre.root, rule.nodes[:, :, None, None]).add_(centre.mode)
+    return (centre.root[:, :, 0].movedim(1, -1) @ rule.nodes).movedim(-1, 1).add_(centre.mode)
 
 
 def weigh(u: Tensor, log_likelihood: Tensor, centre: Centre, rule: Rule, gaussian: bool) -> Nodes:

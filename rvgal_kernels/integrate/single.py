@@ -21,7 +21,8 @@ class SingleFactor(Integrator):
 
     @classmethod
     def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
-        budget, per_row = block_elements(structure.device), points * nodes
+        # More effects take more launches to find a mode, and so need a larger block to repay them.
+        budget, per_row = block_elements(structure.device) * max(1, structure.unit.size // 2), points * nodes
         per_group = max(per_row, structure.size) * structure.size // 2
         indexes = plan_blocks(groups, max(per_row, structure.coefficients), per_group, budget)
         return in_turns(groups, indexes, points, nodes, budget)
