@@ -66,7 +66,8 @@ def print_view(view: RenderableType) -> None:
     if console.is_terminal:
         console.print(view)
     else:
-        console.out(as_text(view), highlight=False)
+        text = as_text(view)
+        console.out(text.replace("─", "-") if console.options.ascii_only else text, highlight=False)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,6 +1,8 @@
 """The `rvgal` command. A subcommand is `command` in the module of its name, and imports torch only when run."""
 
+import sys
 from importlib import import_module
+from io import TextIOWrapper
 from typing import Any
 
 import click
@@ -41,6 +43,8 @@ class Commands(click.Group):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")  # a label that the locale lacks must not cost the result
         try:
             return super().invoke(ctx)
         except RvgalError as error:

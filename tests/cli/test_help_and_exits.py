@@ -5,9 +5,9 @@ import subprocess
 import pytest
 
 from rvgal.cli import COMMANDS
-from tests.support import RVGAL
+from tests.support import RVGAL, run_rvgal
 from tests.support.cases import SLEEPSTUDY
-from tests.support.studies import invoke
+from tests.support.studies import invoke, study
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -47,6 +47,14 @@ def test_a_closed_pipe_ends_quietly():
     result = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (result.returncode, result.stderr) == (1, b"")
+
+
+def test_a_table_is_printed_in_an_encoding_that_lacks_its_characters(tmp_path):
+    """As when the output is redirected on Windows."""
+    study().rename(columns={"x": "доза"}).to_csv(data := tmp_path / "a.csv", index=False)
+    fit = ("fit", data, "--formula", "y ~ доза + (1 | g)", "--family", "gaussian")
+    printed = run_rvgal(*fit, env={"PYTHONIOENCODING": "cp1252"}).stdout
+    assert "\n-----" in printed and "доза".encode("unicode_escape").decode() in printed
 
 
 def test_ctrl_c_ends_with_no_traceback():
