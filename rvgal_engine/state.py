@@ -191,6 +191,13 @@ class State:
         near: Flags = informed & posteriors.estimates.trusted.numpy() & (posteriors.status["error"] <= BACKLOG_ERROR)
         return near.take(self.share_of(groups, "posterior"))
 
+    def awaits_estimate(self) -> bool:
+        """Whether most kept rows would have stand-ins if there were an estimate, so that every batch pays for them."""
+        if not (self.stand_ins.condenser.needs_estimate and self.revisits.due(BACKLOG_ERROR)):
+            return False
+        count = self.store.count[live := self.live()]
+        return bool(2 * count[self.stand_ins.due(live, growing=True)].sum() > count.sum())
+
     def tend(self, groups: Ints, growing: bool, counted: bool = False) -> None:
         """Measure the groups' stand-ins, rebuild those that have strayed, and extend those that rows have outgrown.
 

@@ -169,11 +169,11 @@ class Worker:
         """
         now, brief = time.monotonic(), self.options.commit_interval / 2
         in_hand = min(self._revisit_seconds + (now - started) / 4, LONGEST_BACKLOG_REVISIT_SECONDS)
-        deadline = now + (max(brief, in_hand) if behind else LONGEST_REVISIT_SECONDS)
         # The model that has waited longest goes first, so that a large one cannot starve the rest.
         models = sorted(self.models.values(), key=lambda model: model.revisits.last_worked)
         for model in models:
-            model.revisits.run(BACKLOG_ERROR if behind else ROUGH_ERROR, deadline)
+            seconds = max(brief, in_hand) if behind and not model.awaits_estimate() else LONGEST_REVISIT_SECONDS
+            model.revisits.run(BACKLOG_ERROR if behind else ROUGH_ERROR, now + seconds)
         self._revisit_seconds = max(0, now + in_hand - time.monotonic())
         deadline = time.monotonic() + brief
         for model in () if behind else models:

@@ -10,7 +10,19 @@ import rvgal
 from benchmarks.references.fleets import FORMULAS, fleet
 from rvgal_engine.rows import stand_ins
 from rvgal_kernels.condense.recombination import recombine
-from tests.engine.streams import Logged, exchange, fresh_fit, live, reasons, record, records_of, send, settled, spec_of
+from tests.engine.streams import (
+    Logged,
+    counts,
+    exchange,
+    fresh_fit,
+    live,
+    reasons,
+    record,
+    records_of,
+    send,
+    settled,
+    spec_of,
+)
 from tests.engine.test_bounds import warnings_of
 from tests.engine.test_sharing import settle_together
 from tests.support.cases import gap
@@ -251,3 +263,15 @@ def test_the_names_of_inner_groups_leave_the_window_with_their_rows():
     for day in range(10):
         send(model, [record(group, day, y=[1], x=[0], t=[day], labels={"day": [str(day)]}) for group in range(3)])
     assert sorted(model.groups.inner_names[0].values()) == ["7", "8", "9"]
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "awaits"), [("poisson", 400, True), ("poisson", 5, False), ("gaussian", 400, False)]
+)
+def test_a_model_says_when_its_rows_wait_for_an_estimate(family, rows, awaits):
+    spec = spec_of(family=family)
+    model = live(spec)
+    send(model, records_of(spec, counts(8, rows)))
+    assert model.awaits_estimate() == awaits
+    model.settle()
+    assert not model.awaits_estimate()
