@@ -2,7 +2,18 @@
 
 from functools import partial
 
-from benchmarks.speed import cold_start, fits, fleets, input_topic, kernel, memory, scaling, serving, streaming
+from benchmarks.speed import (
+    cold_start,
+    fits,
+    fleets,
+    input_topic,
+    kernel,
+    memory,
+    refining,
+    scaling,
+    serving,
+    streaming,
+)
 from benchmarks.speed.fits import against, case, logistic
 from benchmarks.speed.measure import Benchmark
 from benchmarks.speed.peers import GLMM, GLMM_LAPLACE, LME4, LME4_LAPLACE, NUTS, PAPER
@@ -27,6 +38,8 @@ BENCHMARKS: dict[str, Benchmark] = {
     "grouse-ticks-lme4": fits.grouse_ticks,
     "three-slopes-lme4": partial(against, partial(fits.binary_slopes, 3), LME4_LAPLACE, 1),
     "four-slopes-lme4": partial(against, partial(fits.binary_slopes, 4), LME4_LAPLACE, 1),
+    **{f"refining-{name}": partial(refining.where_needed, name) for name in ("dyestuff", "dyestuff2", "six-sites-sim")},
+    "refining-not-needed": refining.where_not_needed,
     "kernel": kernel.against_bare_arithmetic,
     "second-thread": scaling.second_thread,
     "cold-start": cold_start.cold_start,

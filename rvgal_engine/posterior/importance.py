@@ -223,7 +223,8 @@ def next_request(request: Request, weights: Weights, most: int, long_tailed: boo
     proposal = request.proposal.fitted_to(weights.tempered(min(40 + 4 * size, request.count / 4)))
     final = request.final or request.round + 3 >= MOST_ROUNDS or efficiency >= GOOD_EFFICIENCY
     # A refitted proposal does at least a little better than the last.
-    count = _round_up(wanted / min(efficiency + 0.2, 0.8)) if final else pilot_count(size, most)
+    expected = min(efficiency + 0.2, 0.8)
+    count = _round_up(wanted / expected if final else pilot_count(size, most) * max(1, GOOD_EFFICIENCY / expected))
     return replace(request, round=request.round + 1, count=min(count, most, MOST_DRAWS), final=final, proposal=proposal)
 
 

@@ -62,7 +62,6 @@ def test_right_in_one_batch_and_streamed(name, prior):
         assert wrong(summary, name, prior) == []
 
 
-@pytest.mark.xfail(strict=True, reason="sigma and a correlation are 0.2 sd out")
 def test_six_slopes_are_right():
     assert wrong(fit("six-slopes", "derived"), "six-slopes", "derived") == []
 
