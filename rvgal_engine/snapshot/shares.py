@@ -13,7 +13,7 @@ from rvgal_engine.snapshot.refinement import export_refinement, fold_refinement
 from rvgal_engine.state import State
 from rvgal_kernels.core.gaussians import Quadratic, root_of
 from rvgal_kernels.fit.anchor import Anchor, cubature_root
-from rvgal_kernels.tuning import RULES_VERSION, WITNESSES
+from rvgal_kernels.tuning import MANY_EFFECTS, RULES_VERSION, WITNESSES
 from rvgal_model.errors import RvgalError
 from rvgal_model.labels import level_code
 from rvgal_model.spec import ModelSpec
@@ -155,8 +155,10 @@ def _read_terms(posteriors: Posteriors, record: Share, posterior: int) -> tuple[
     # Terms made under other rules could not be taken out again exactly, so they are only a place to start.
     precision = one(stored["precision"]).view(1, size, size)
     root, same_rules = root_of(precision)[0], stored["rules_version"] == RULES_VERSION
-    if stored["rules_version"] == 1:  # it differs only in how it drew in a Gaussian response's points
-        same_rules = not structure.family.is_gaussian or torch.equal(cubature_root(structure, root), root)
+    if stored["rules_version"] == 1 and structure.family.is_gaussian:  # it drew in the points differently
+        same_rules = torch.equal(cubature_root(structure, root), root)
+    elif stored["rules_version"] == 1:  # it had other nodes for many effects
+        same_rules = all(factor.size < MANY_EFFECTS for factor in structure.integrated)
     anchor = Anchor(
         mean=one(stored["mean"]),
         precision=precision,
