@@ -19,7 +19,7 @@ from rvgal_kernels.fit import estimator
 from rvgal_kernels.fit.anchor import Anchor, central_values, compute_terms, expected_error
 from rvgal_kernels.fit.held import bounded
 from rvgal_kernels.fit.likelihood import log_constants
-from rvgal_kernels.tuning import LARGEST_EXACT_CHANGE, MOST_REVISITS, REMOTE_SETTLED_ERROR, SETTLED_ERROR
+from rvgal_kernels.tuning import LARGEST_EXACT_CHANGE, MOST_REVISITS, REMOTE_SETTLED_ERROR, SETTLED_ERROR, SMALL_EFFECT
 from rvgal_model.columns import Floats, Ints
 from rvgal_model.spec import ModelSpec
 
@@ -134,23 +134,29 @@ class Posteriors:
         self.status["revisits"][posteriors] = 0
         self.status["news"][posteriors] += 1
 
-    def _with_terms(self, terms: Quadratic, field: str, groups: Groups) -> tuple[Quadratic, Quadratic]:
-        """The groups' terms by share, under the anchors, and their sum with `terms`, whose value `field` follows."""
+    def _with_terms(self, terms: Quadratic, field: str, groups: Groups, anchors: Anchor) -> tuple[Quadratic, Quadratic]:
+        """The groups' terms by share, and their sum with `terms`, whose value `field` follows."""
         structure, parent = self.structure, tensor(self.shares["posterior"])
-        found = finish(without_autograd(compute_terms(structure, groups, self.anchors, parent)))
-        values = central_values(structure, self.anchors, parent, found) + log_constants(structure, groups, len(parent))
+        found = finish(without_autograd(compute_terms(structure, groups, anchors, parent)))
+        values = central_values(structure, anchors, parent, found) + log_constants(structure, groups, len(parent))
         self.shares[field][:] += (values + terms.value(found.quadratic.centre)).numpy()
         return found.quadratic, found.quadratic + terms
 
     def freeze(self, groups: Groups) -> None:
-        self.shares.frozen = self._with_terms(self.shares.frozen, "frozen_value", groups)[1]
+        """Where cubature's effect matters, and is only a correction to the kept terms, the groups take their part."""
+        shares, own = self.shares, self.anchors
+        spread = replace(own, spread=own.spread | (own.nonlinearity >= SMALL_EFFECT))
+        shares.frozen = self._with_terms(shares.frozen, "frozen_value", groups, spread)[1]
+        if len(moving := groups.take((spread.spread & ~own.spread)[tensor(shares["posterior"])][groups.owner])):
+            for anchors, part in ((own, moving), (spread, replace(moving, weight=-moving.weight))):
+                shares.terms = self._with_terms(shares.terms, "value", part, anchors)[1]
 
     def add(self, groups: Groups) -> None:
         """Add each group's term with its weight, +1 or -1. Stale posteriors wait for their revisit instead."""
         parent = self.shares["posterior"]
         current = groups.take(tensor(~self.status["stale"][parent])[groups.owner] & groups.is_filled)
         if len(current):
-            change, self.shares.terms = self._with_terms(self.shares.terms, "value", current)
+            change, self.shares.terms = self._with_terms(self.shares.terms, "value", current, self.anchors)
             variances = self.anchors.root.square().sum(-1)[tensor(parent)]
             size = (change.precision.diagonal(0, -2, -1).abs() * variances).amax(-1).numpy()
             self.invalidate(parent[~(size < LARGEST_EXACT_CHANGE)])

@@ -10,7 +10,8 @@ from torch import Tensor
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.groups import Groups, block_elements
 from rvgal_kernels.core.rules import Rule, gauss_hermite
-from rvgal_kernels.core.structure import Structure
+from rvgal_kernels.core.structure import ONE, Structure
+from rvgal_kernels.families.binomial import Binomial
 from rvgal_kernels.integrate.evaluate import integrators_at, node_count, rules_at
 from rvgal_kernels.series.recursion import series_values
 from rvgal_kernels.tuning import (
@@ -40,7 +41,7 @@ class Rung(NamedTuple):
             return (1 if structure.has_plain_noise else SERIES_ROW_COST * sweeps) * (1 + structure.unit.size)
         searches = 1 if structure.family.is_log_concave else 4
         steps = 1 if structure.family.is_gaussian or structure.guided else 4 * searches
-        passes = 5 if structure.inner else 1  # over the inner groups, to centre the outer one
+        passes = 3 if structure.inner and steps > 1 else 1  # over the inner groups, to centre the outer one
         return passes * (nodes + steps * sum(factor.size**2 for factor in structure.integrated) // 2)
 
 
@@ -48,15 +49,15 @@ class Rung(NamedTuple):
 def value_ladder(structure: Structure, fineness: tuple[int, ...]) -> tuple[Rung, ...]:
     """What to try for values alone, cheapest first. The last has the rules that settling chose."""
     exact = Rung(structure, rules_at(structure, fineness))
-    if structure.family.is_gaussian:  # the mode alone is exact, but an outer factor's curvature needs the inner nodes
-        return (Rung(structure, (_grids(structure, 1)[0], *exact.rules[1:])),)
+    if structure.family.is_gaussian:  # the mode alone is exact
+        return (Rung(structure, _grids(structure, 1)),)
     if structure.series is not None:
         return (exact,)
     effects, guided = sum(factor.size for factor in structure.integrated), replace(structure, guided=True)
     rungs = [
         Rung(own, _grids(structure, count))
         for own, counts in ((guided, (1, 2, 3, 5, 10)), (structure, (1, 3, 5)))
-        for count in counts[bool(structure.inner) :]
+        for count in counts[bool(structure.inner and not own.guided) :]
         if count**effects <= 2 * node_count(exact.rules)
     ]
     cheaper = (rung for rung in rungs if 3 * rung.row_cost < 2 * exact.row_cost)
@@ -119,6 +120,8 @@ def log_likelihoods(rung: Rung, groups: Groups, points: Tensor, owners: int) -> 
 
 def log_constants(structure: Structure, groups: Groups, owners: int) -> Tensor:
     """[owners]: the part that depends on the data alone, which the integrators leave out."""
+    if structure.trials == ONE and issubclass(structure.family, Binomial):
+        return groups.rows.new_zeros(owners)
     position, parent = groups.positions()
     columns = groups.rows.new_ones(groups.rows.shape[1] + 1, len(position))
     columns[:-1] = groups.rows.index_select(0, position).T
