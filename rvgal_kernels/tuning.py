@@ -36,6 +36,10 @@ SHORTEST_SDS = 0.2
 HOPELESS_SDS = 100.0
 # The sample that a search runs on: enough groups to land within one Newton step of the mode.
 SEARCH_GROUPS, SEARCH_FRACTION = 500, 1 / 16
+# Long groups are sampled down to so many rows, but no fewer groups than show their variance.
+SEARCH_ROWS, FEWEST_SEARCH_GROUPS = 25_000, 60
+# A regression without the groups is only a start, so a few rows and steps will do.
+FIRST_GUESS_ROWS, FIRST_GUESS_STEPS = 4000, 3
 # A scale that moves by more than this, as a logarithm, may need another quadrature rule.
 RULE_CHECK_LOG_STEP, MOST_RULE_CHECKS = 0.15, 4
 
@@ -103,14 +107,20 @@ LEAST_PRIOR_DOMINANCE = 100.0
 LARGEST_SAMPLE_BIAS = 2.0
 # Below this skew, and this change in curvature between the points, the Hessian at the mean puts an sd within 1.5%.
 SMALL_SKEW, SMALL_BEND = 0.2, 0.05
+# Several factors are promised sds within a third as much again, and the error goes as the square of the skew.
+SEVERAL_FACTORS_SKEW = SMALL_SKEW * (4 / 3) ** 0.5
 # A posterior that was last measured to be this skewed is not worth trying so.
 CLEARLY_SKEWED = 0.3
 # A pass over fewer rows times nodes times points than this costs less than finding a cheaper way.
 CHEAP_ELEMENTS = 150_000
 # Over this many, a rule for the points that has so many times fewer nodes is worth the search for it.
 COSTLY_ELEMENTS, COARSE_SAVING = 3_000_000, 3
+# A search under their old stand-in prior is repeated under the new, if that moves it by so many sds.
+STAND_IN_MOVE, MOST_STAND_INS = 0.5, 4
+# That prior holds still once renewing it moves the posterior by under this many sds.
+STAND_IN_CHANGE = 0.002
 # Crossed factors' covariances: recentre their quadrature until its moments move by less than this.
-RECENTRING_TOLERANCE, MOST_RECENTRINGS = 2e-3, 40
+RECENTRING_TOLERANCE, MOST_RECENTRINGS = 0.02, 40
 
 # Refinement by importance sampling
 

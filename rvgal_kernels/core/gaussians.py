@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.batched import Batched
+from rvgal_kernels.tuning import FEW_COLUMNS
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """[B, d, d] x [B, d] -> [B, d]."""
+    if matrix.shape[-1] > FEW_COLUMNS:
+        return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
     return (matrix * vector.unsqueeze(1)).sum(-1)
 
 

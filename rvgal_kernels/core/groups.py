@@ -1,16 +1,18 @@
 """Groups of uneven size, and the padded blocks in which they are evaluated."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from rvgal_kernels.core.batched import positions
 from rvgal_kernels.tuning import ACCELERATOR_BLOCK_ELEMENTS, BLOCK_ELEMENTS, SIZE_CLASS_RATIO
+
+Made = TypeVar("Made")
 
 
 class Padded(NamedTuple):
@@ -40,7 +42,7 @@ class Groups:
         return self._each(lambda part: part.index_select(0, chosen))
 
     def block(self, index: Tensor) -> "Groups":
-        """As `take`. Groups that make a single block are themselves, and so keep their padding from pass to pass."""
+        """As `take`. Groups that make a single block are themselves, and so keep what `once` has made."""
         whole = index.shape[0] == len(self) and torch.equal(index, torch.arange(len(self)))
         return self if whole else self.take(index)
 
@@ -105,29 +107,26 @@ class Groups:
         parts = replace(self.take(parent[start]), rows=rows, start=start, count=count, row_weight=row_weight)
         return parts, parent[start]
 
-    def inner(self, column: int) -> tuple["Groups", Tensor]:
-        """`split_by` one column, kept from pass to pass."""
-        if column not in self._splits:
-            self._splits[column] = self.split_by(column)
-        return self._splits[column]
+    def once(self, make: Callable[..., Made], *arguments: Hashable) -> Made:
+        """`make(*arguments, self)`, kept for as long as these groups are, since every pass over them needs it again."""
+        if (key := (make, *arguments)) not in self._made:
+            self._made[key] = make(*arguments, self)
+        made: Made = self._made[key]
+        return made
 
     @cached_property
-    def _splits(self) -> dict[int, tuple["Groups", Tensor]]:
+    def _made(self) -> dict[Hashable, Any]:
         return {}
 
     def padded(self, device: torch.device) -> Padded:
-        columns, row_weight = self._padded
-        return Padded(columns.to(device), None if row_weight is None else row_weight.to(device))
-
-    @cached_property
-    def _padded(self) -> Padded:
         step = torch.arange(max(1, int(self.count.max())))[:, None]
         position = (self.start + torch.minimum(step, self.count - 1)).clamp_(0, len(self.rows) - 1)
         block = self.rows.new_empty(self.rows.shape[1] + 1, *position.shape)
         block[-1] = step < self.count
         gathered = self.rows.index_select(0, position.flatten()).T.unflatten(1, position.shape)
         torch.mul(gathered, block[-1], out=block[:-1])
-        return Padded(block, None if self.row_weight is None else self.row_weight[position] * block[-1])
+        row_weight = None if self.row_weight is None else (self.row_weight[position] * block[-1]).to(device)
+        return Padded(block.to(device), row_weight)
 
 
 def block_elements(device: torch.device) -> int:

@@ -80,6 +80,8 @@ class Family(ABC):
     is_gaussian: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = True
     is_log_concave: ClassVar[bool] = True  # in eta. If not, a group's effects can have several modes.
+    # Averaging over a random intercept of variance v divides the coefficients by about sqrt(1 + attenuation x v).
+    attenuation: ClassVar[float] = 0.0
     # The density is nearly linear in exp(power x parameter) where that is small. By default the power is 1.
     smooth_powers: ClassVar[tuple[float, ...]] = ()
 

@@ -54,6 +54,7 @@ class Binomial(Family):
 
 class Logit(Binomial):
     serves: ClassVar[tuple[tuple[str, str], ...]] = (("binomial", "logit"),)
+    attenuation = 0.346
 
     def link(self, probability: Tensor) -> Tensor:
         return probability.logit()
@@ -120,6 +121,7 @@ class BernoulliLogit(Logit):
 
 class Probit(Binomial):
     serves = (("bernoulli", "probit"), ("binomial", "probit"))
+    attenuation = 1.0
 
     def link(self, probability: Tensor) -> Tensor:
         return math.sqrt(2) * torch.erfinv(2 * probability - 1)

@@ -12,92 +12,187 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
-from rvgal_kernels.core.gaussians import Normal, Quadratic, apply, maximise, root_of
+from rvgal_kernels.core.gaussians import Normal, Quadratic, apply, finite, maximise, root_of
 from rvgal_kernels.core.rules import Rule, balanced_normals, quadrature
 from rvgal_kernels.core.small_matrices import dot, invert_lower
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.tuning import CROSSED_NODES_AT_ONCE, MOST_RECENTRINGS, RECENTRING_TOLERANCE
+from rvgal_kernels.tuning import (
+    CROSSED_NODES_AT_ONCE,
+    LARGEST_LOG_SCALE,
+    LONGEST_SETTLED_MOVE,
+    MOST_RECENTRINGS,
+    RECENTRING_TOLERANCE,
+    STAND_IN_CHANGE,
+)
+
+
+class _Nodes(NamedTuple):
+    """A rule placed on `phi`, with all that does not depend on the terms' slope."""
+
+    phi: Normal
+    rule: Rule
+    points: Tensor  # [K, r]
+    lower: list[Tensor]  # a few nodes at a time: the Cholesky factors of the coefficients' precision
+    heights: Tensor  # [K]: of the log weights
+
+    @classmethod
+    def around(cls, structure: Structure, total: Quadratic, prior: Normal, phi: Normal) -> "_Nodes":
+        size = phi.mean.shape[1]
+        rule = quadrature(size, 1 if size == 1 else 0, False) if size <= 3 else _sampled(size)
+        points = phi.points(rule.nodes)[0]
+        parts = [_factorised(structure, total, part) for part in points.split(CROSSED_NODES_AT_ONCE)]
+        heights = torch.cat([part[1] for part in parts]) + rule.weights.log() + 0.5 * rule.nodes.square().sum(0)
+        heights -= 0.5 * ((points - prior.mean) @ prior.precision[0] @ prior.root[0]).square().sum(-1)
+        return cls(phi, rule, points, [part[0] for part in parts], heights)
+
+    def weights(self, total: Quadratic) -> Tensor:
+        pulls = torch.cat([torch.linalg.solve_triangular(part, total.gradient.T, upper=False) for part in self.lower])
+        return (self.heights + 0.5 * pulls.square().sum((1, 2))).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
 
 
 class Collapsed(NamedTuple):
-    phi: Normal  # one member
-    prior: Quadratic  # one member: the Gaussian prior on the state that stands in for the hierarchy
-    mean: Tensor  # [d + r]: the state, then phi
-    covariance: Tensor  # [d + r, d + r]
+    """Of one posterior."""
+
+    nodes: _Nodes
+    weights: Tensor  # [K]
+    coefficients: Quadratic  # their log posterior without the effects' prior, at the other scales' means
+    prior: Quadratic  # the Gaussian prior on the state that stands in for the hierarchy
+    state: Normal  # under that prior
 
 
 def level_precision(structure: Structure, phi: Tensor) -> tuple[Tensor, Tensor]:
     """For `phi` [K, r]: the crossed effects' prior precision among the coefficients, and half its log determinant."""
-    precision = phi.new_zeros(len(phi), structure.coefficients, structure.coefficients)
-    half_log_determinant, first = phi.new_zeros(len(phi)), 0
-    for factor, codes, start in zip(structure.crossed, structure.levels, structure.level_starts, strict=False):
+    blocks, half_log_determinant = _level_blocks(structure, phi)
+    return _on_levels(structure, blocks), half_log_determinant
+
+
+def _level_blocks(structure: Structure, phi: Tensor) -> tuple[list[Tensor], Tensor]:
+    """[K, q, q] for each factor: the precision of one level's effects."""
+    blocks, half_log_determinant, first = [], phi.new_zeros(len(phi)), 0
+    for factor, codes in zip(structure.crossed, structure.levels, strict=True):
         own = phi[:, first : first + len(factor.entries)]
         inverse = invert_lower(Covariance(factor, own.T).triangle)
         for term, centre in enumerate(factor.centres):  # the state holds the effects at zero
             inverse[:, term] += centre * inverse[:, 0]
-        block = dot(inverse[:, :, None], inverse[:, None]).permute(2, 0, 1)
-        index = (
-            start
-            - structure.core_size
-            + len(structure.fixed)
-            + torch.arange(len(codes) * factor.size).view(-1, factor.size)
-        )
-        precision[:, index[:, :, None], index[:, None]] = block[:, None]
+        blocks.append(dot(inverse[:, :, None], inverse[:, None]).permute(2, 0, 1))
         half_log_determinant -= len(codes) * own[:, : factor.size].sum(-1)
         first += len(factor.entries)
-    return precision, half_log_determinant
+    return blocks, half_log_determinant
 
 
-def collapse(structure: Structure, likelihood: Quadratic, core: Quadratic, prior: Normal, phi: Normal) -> Collapsed:
-    """The joint posterior of one state and its phi, by quadrature that is recentred until its moments hold still.
+def _on_levels(structure: Structure, blocks: list[Tensor]) -> Tensor:
+    precision, first = blocks[0].new_zeros(len(blocks[0]), *[structure.coefficients] * 2), len(structure.fixed)
+    for block, codes in zip(blocks, structure.levels, strict=True):
+        shape = len(codes), block.shape[-1]
+        own = slice(first, first := first + shape[0] * shape[1])
+        precision[:, own, own].unflatten(2, shape).unflatten(1, shape).diagonal(0, 1, 3).copy_(block[..., None])
+    return precision
 
-    `core` is the prior of the other parameters, `prior` that of phi, and `phi` where to start. The other
-    scales are held at the likelihood's centre.
+
+def collapse(
+    structure: Structure, likelihood: Quadratic, core: Quadratic, prior: Normal, stand_in: Quadratic, phi: Normal
+) -> Collapsed:
+    """The posterior of one state's phi, by quadrature that is recentred until its moments hold still.
+
+    `core` is the prior of the other parameters and `prior` that of phi. `stand_in` and `phi` are where to start, and
+    come back unchanged if they will do, so that the same terms always give the same posterior.
     """
-    size = phi.mean.shape[1]
-    rule = quadrature(size, 1 if size == 1 else 0, False) if size <= 3 else _sampled(size)
-    centre, index = likelihood.centre.clone(), structure.working_order[: structure.coefficients]
-    centre[:, structure.core_size :] = 0  # the crossed effects' prior has no slope here
-    whole = (likelihood + core).around(centre)
-    total = Quadratic(centre[:, index], whole.gradient[:, index], whole.precision[:, index[:, None], index])
+    state, valid = maximise(likelihood, stand_in)
+    whole, held, first = likelihood + core, state.mean if valid else likelihood.centre, None
+    others = structure.working_order[structure.coefficients :]
+    nodes = _Nodes.around(structure, total := _coefficients(structure, whole, held), prior, phi)
     for _ in range(MOST_RECENTRINGS):
-        points = phi.points(rule.nodes)[0]
-        log_weights = torch.cat(
-            [_conditional(structure, total, part)[0] for part in points.split(CROSSED_NODES_AT_ONCE)]
-        )
-        log_weights += rule.weights.log() + 0.5 * rule.nodes.square().sum(0)
-        log_weights -= 0.5 * ((points - prior.mean) @ prior.precision[0] @ prior.root[0]).square().sum(-1)
-        weights = log_weights.nan_to_num(-1e300, -1e300, -1e300).softmax(0)
-        shift = rule.nodes @ weights
-        spread = ((rule.nodes - shift[:, None]) * weights) @ (rule.nodes - shift[:, None]).T
-        variances, axes = torch.linalg.eigh(spread)
-        if max(shift.abs().max(), (variances - 1).abs().max()) < RECENTRING_TOLERANCE:
+        nodes, weights = _centred(structure, total, prior, nodes)
+        own = with_zeros(structure, _mean_precision(structure, nodes.points, weights))
+        after, valid = maximise(likelihood, renewed := replace(core, precision=core.precision + own))
+        if _is_same(state, after):
+            return Collapsed(nodes, weights, total, stand_in, state)
+        state, stand_in, first = after, renewed, first or Collapsed(nodes, weights, total, renewed, after)
+        # The other scales' means follow from the result. But the terms hold only nearby, so they may not go far.
+        moves = (state.mean - likelihood.centre)[0, others].square() / state.root[0, others].square().sum(-1)
+        if not valid or not (moves < LONGEST_SETTLED_MOVE**2).all():
             break
-        # If one node has all the weight its variance says nothing; narrow gradually, and not while travelling.
-        factor = phi.precision[0] @ phi.root[0] @ (axes * variances.clamp(1 if shift.norm() > 2 else 0.2, 4).rsqrt())
-        precision = (factor @ factor.T)[None]
-        phi = Normal(phi.mean + apply(phi.root, shift[None]), precision, root_of(precision)[0])
+        total = _coefficients(structure, whole, state.mean)
+    assert first is not None
+    return first
 
-    means, within, stand_in = [], torch.zeros_like(total.precision[0]), torch.zeros_like(total.precision)
-    for part, weight in zip(points.split(CROSSED_NODES_AT_ONCE), weights.split(CROSSED_NODES_AT_ONCE), strict=True):
-        _, mean, root, precision = _conditional(structure, total, part)
-        means.append(mean)
-        within += torch.tensordot(weight, root @ root.mT, 1)
-        stand_in += torch.tensordot(weight, precision, 1)
-    joint = torch.cat([torch.cat(means), points], 1)
+
+def _centred(structure: Structure, total: Quadratic, prior: Normal, nodes: _Nodes) -> tuple[_Nodes, Tensor]:
+    """Nodes that have the moments of their own weights, and those weights."""
+    for _ in range(MOST_RECENTRINGS):
+        weights = nodes.weights(total)
+        if (nearer := _recentred(nodes.phi, nodes.rule, weights)) is None:
+            return nodes, weights
+        nodes = _Nodes.around(structure, total, prior, nearer)
+    return nodes, nodes.weights(total)
+
+
+def _mean_precision(structure: Structure, phi: Tensor, weights: Tensor) -> Tensor:
+    """[1, coefficients, coefficients]: `level_precision`, averaged over the nodes."""
+    return _on_levels(
+        structure, [torch.tensordot(weights, block, 1)[None] for block in _level_blocks(structure, phi)[0]]
+    )
+
+
+def _is_same(before: Normal, after: Normal) -> bool:
+    widening = (after.root.square().sum(-1) / before.root.square().sum(-1)).log().abs().max() / 2
+    return bool(torch.maximum(before.distance(after.mean), widening) < STAND_IN_CHANGE)
+
+
+def _coefficients(structure: Structure, whole: Quadratic, held: Tensor) -> Quadratic:
+    """The term of the fixed and crossed effects alone, with the other parameters as in `held` [1, d]."""
+    centre, index = held.clone(), structure.working_order[: structure.coefficients]
+    centre[:, structure.core_size :] = 0  # the crossed effects' prior has no slope here
+    whole = whole.around(centre)
+    return Quadratic(centre[:, index], whole.gradient[:, index], whole.precision[:, index][:, :, index])
+
+
+def _factorised(structure: Structure, total: Quadratic, phi: Tensor) -> tuple[Tensor, Tensor]:
+    """At each phi: the Cholesky factor of the coefficients' precision, and the determinants' part of the evidence."""
+    precision, half_log_determinant = level_precision(structure, phi)
+    lower, failure = torch.linalg.cholesky_ex(precision.add_(total.precision))
+    height = half_log_determinant - lower.diagonal(0, -2, -1).log().sum(-1)
+    if not (valid := finite(height) & (failure == 0)).all():
+        lower[~valid], height[~valid] = torch.eye(lower.shape[-1], dtype=lower.dtype), -torch.inf
+    return lower, height
+
+
+def _recentred(phi: Normal, rule: Rule, weights: Tensor) -> Normal | None:
+    """With the moments of the weighted nodes, unless it has those already."""
+    shift = rule.nodes @ weights
+    variances, axes = torch.linalg.eigh(((rule.nodes - shift[:, None]) * weights) @ (rule.nodes - shift[:, None]).T)
+    if max(shift.abs().max(), (variances - 1).abs().max()) < RECENTRING_TOLERANCE:
+        return None
+    # If one node has all the weight its variance says nothing; narrow gradually, and not while travelling.
+    factor = phi.precision[0] @ phi.root[0] @ (axes * variances.clamp(1 if shift.norm() > 2 else 0.2, 4).rsqrt())
+    precision = (factor @ factor.T)[None]
+    return Normal(phi.mean + apply(phi.root, shift[None]), precision, root_of(precision)[0])
+
+
+def joint_moments(structure: Structure, found: Collapsed) -> tuple[Tensor, Tensor]:
+    """[d + r] and [d + r, d + r]: of the state, then phi."""
+    total, weights, size = found.coefficients, found.weights, found.nodes.points.shape[1]
+    index, means, within = structure.working_order[: structure.coefficients], [], torch.zeros_like(total.precision[0])
+    for lower, weight in zip(found.nodes.lower, weights.split(CROSSED_NODES_AT_ONCE), strict=True):
+        given = torch.cholesky_inverse(lower)
+        means.append(total.centre + given @ total.gradient[0])
+        within += torch.tensordot(weight, given, 1)
+    joint = torch.cat([torch.cat(means), found.nodes.points], 1)
     mean = weights @ joint
     covariance = ((joint - mean).T * weights) @ (joint - mean)
 
     # The state's posterior under the stand-in, plus what phi's uncertainty adds to that.
-    plain, count = maximise(total, Quadratic(total.centre, 0 * total.gradient, stand_in))[0], len(index)
+    count, stand_in = len(index), torch.zeros_like(total.precision)
+    fixed, core = len(structure.fixed), structure.core_size
+    stand_in[:, fixed:, fixed:] = found.prior.precision[:, core:, core:]
+    plain = maximise(total, Quadratic(total.centre, 0 * total.gradient, stand_in))[0]
     mean[:count] -= plain.mean[0]
     covariance[:count, :count] += within - plain.covariance[0]
-    gaussian = replace(core, precision=core.precision + with_zeros(structure, stand_in))
-    state, places = maximise(likelihood, gaussian)[0], torch.cat([index, structure.size + torch.arange(size)])
-    joint_mean = torch.cat([state.mean[0], torch.zeros(size)]).index_add_(0, places, mean)
-    joint_covariance = torch.block_diag(state.covariance[0], covariance.new_zeros(size, size))
+    places = torch.cat([index, structure.size + torch.arange(size)])
+    joint_mean = torch.cat([found.state.mean[0], torch.zeros(size)]).index_add_(0, places, mean)
+    joint_covariance = torch.block_diag(found.state.covariance[0], covariance.new_zeros(size, size))
     joint_covariance[places[:, None], places] += covariance
-    return Collapsed(phi, gaussian, joint_mean, joint_covariance)
+    return joint_mean, joint_covariance
 
 
 def with_effects(structure: Structure, likelihood: Quadratic, theta: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,12 +205,23 @@ def with_effects(structure: Structure, likelihood: Quadratic, theta: Tensor, noi
     pull = (
         at_zero.gradient[:, core:] - (theta[:, :core] - at_zero.centre[:, :core]) @ at_zero.precision[0, :core, core:]
     )
-    precision, half_log_determinant = level_precision(structure, theta[:, core:])
-    precision = precision[:, fixed:, fixed:]
-    root = root_of(at_zero.precision[:, core:, core:] + precision)[0]
-    effects = apply(root, apply(root.mT, pull) + noise)
-    log_ratio = half_log_determinant + root.diagonal(0, -2, -1).log().sum(-1)
-    log_ratio += 0.5 * (noise.square() - effects * apply(precision, effects)).sum(-1)
+    information = at_zero.precision[0, core:, core:]
+    if theta.shape[1] == core + 1 and len(information):  # one variance, so the same axes serve every point
+        log_sd, (values, axes) = (
+            theta[:, core:].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE),
+            torch.linalg.eigh(information.nan_to_num(0, 0, 0)),
+        )
+        sds = (values.clamp_min(0) + torch.exp(-2 * log_sd)).rsqrt()
+        effects = (sds * (sds * (pull @ axes) + noise @ axes)) @ axes.T  # whichever axes were found
+        log_ratio = (sds.log() - log_sd - 0.5 * (effects / log_sd.exp()).square()).sum(-1)
+    else:
+        precision, half_log_determinant = level_precision(structure, theta[:, core:])
+        precision = precision[:, fixed:, fixed:]
+        root = root_of(information + precision)[0]
+        effects = apply(root, apply(root.mT, pull) + noise)
+        log_ratio = half_log_determinant + root.diagonal(0, -2, -1).log().sum(-1)
+        log_ratio -= 0.5 * (effects * apply(precision, effects)).sum(-1)
+    log_ratio += 0.5 * noise.square().sum(-1)
     return torch.cat([theta[:, :core], effects], 1), log_ratio
 
 
@@ -130,12 +236,3 @@ def with_zeros(structure: Structure, precision: Tensor) -> Tensor:
 def _sampled(size: int) -> Rule:
     nodes = balanced_normals(max(128, 8 * size), size).T
     return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))
-
-
-def _conditional(structure: Structure, total: Quadratic, phi: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """At each phi: the log evidence, the coefficients' mean and covariance root, and the effects' prior precision."""
-    precision, half_log_determinant = level_precision(structure, phi)
-    root, valid = root_of(total.precision + precision)
-    standardised = apply(root.mT, total.gradient)
-    evidence = half_log_determinant + root.diagonal(0, -2, -1).log().sum(-1) + 0.5 * standardised.square().sum(-1)
-    return torch.where(valid, evidence, -torch.inf), total.centre + apply(root, standardised), root, precision

@@ -1,5 +1,6 @@
 """The R-VGAL update: a posterior is its prior plus the summed terms of its groups."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from rvgal_kernels.core.batched import Batched
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.fit.crossed import collapse, level_precision, with_zeros
+from rvgal_kernels.fit.crossed import Collapsed, collapse, joint_moments, level_precision, with_zeros
 from rvgal_kernels.fit.mode_search import safe_fraction
 
 
@@ -54,6 +55,21 @@ def update(structure: Structure, prior: Prior, previous: Estimates, likelihood: 
     return replace(plain, mean=previous.mean, covariance=previous.covariance).where(joint & trusted, plain)
 
 
+class Hierarchy:
+    """Gives the prior that `update` would let stand in for the crossed factors, each time starting from the last."""
+
+    def __init__(self, structure: Structure, prior: Prior, start: Estimates) -> None:
+        self._structure, self._prior, self._last = structure, prior, start
+
+    def __call__(self, likelihood: Quadratic) -> Quadratic:
+        first, *rest = (
+            replace(before, prior=found.prior, phi=found.nodes.phi).where(found.prior.is_finite(), before)
+            for before, found in _collapse_each(self._structure, self._prior, self._last, likelihood)
+        )
+        self._last = first.join(*rest)
+        return self._last.prior
+
+
 def _side_by_side(state: Normal, phi: Normal) -> tuple[Tensor, Tensor]:
     """The joint moments, were the two independent."""
     size, more = state.mean.shape[1], phi.mean.shape[1]
@@ -68,14 +84,19 @@ def _with_crossed(
     structure: Structure, prior: Prior, previous: Estimates, likelihood: Quadratic
 ) -> tuple[Estimates, Tensor]:
     """Integrate over the crossed factors' covariances. Also [B] whether that gave finite moments."""
-    core, members, finite = prior.core.embed(torch.arange(structure.core_size), structure.size), [], []
-    for index in torch.arange(len(previous))[:, None]:
-        own, before = likelihood.take(index), previous.take(index)
-        state, valid = maximise(own, before.prior)
-        found = collapse(structure, own.around(state.mean).where(valid, own), core, prior.phi, before.phi)
-        finite.append(bool((found.mean.sum() + found.covariance.sum()).isfinite()))
-        after = replace(
-            before, prior=found.prior, phi=found.phi, mean=found.mean[None], covariance=found.covariance[None]
-        )
+    members, finite = [], []
+    for before, found in _collapse_each(structure, prior, previous, likelihood):
+        mean, covariance = joint_moments(structure, found)
+        finite.append(bool((mean.sum() + covariance.sum()).isfinite()))
+        after = replace(before, prior=found.prior, phi=found.nodes.phi, mean=mean[None], covariance=covariance[None])
         members.append(after if finite[-1] else before)
     return members[0].join(*members[1:]), torch.tensor(finite)
+
+
+def _collapse_each(
+    structure: Structure, prior: Prior, previous: Estimates, likelihood: Quadratic
+) -> Iterator[tuple[Estimates, Collapsed]]:
+    core = prior.core.embed(torch.arange(structure.core_size), structure.size)
+    for index in torch.arange(len(previous))[:, None]:
+        before = previous.take(index)
+        yield before, collapse(structure, likelihood.take(index), core, prior.phi, before.prior, before.phi)

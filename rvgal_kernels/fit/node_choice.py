@@ -44,7 +44,8 @@ def choose_nodes(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tupl
         if not finest:
             continue
         fineness = torch.where(active, rules[:, column].clamp_max(finest - 1), rules[:, column])
-        chosen = yield from terms_with(column, fineness, active)
+        if chosen is None or not torch.equal(fineness, rules[:, column]):
+            chosen = yield from terms_with(column, fineness, active)
         testing, error = active, torch.zeros_like(tolerance)
         while testing.any():
             fine = yield from terms_with(column, fineness + testing, testing)
@@ -56,8 +57,9 @@ def choose_nodes(problem: Problem, anchor: Anchor, active: Tensor) -> Steps[tupl
         for coarser in range(int(fineness.max())):
             if not (testing := testing & (fineness > coarser)).any():
                 break
-            found = gap((yield from terms_with(column, torch.full_like(fineness, coarser), testing)), chosen)
-            enough = testing & (found <= tolerance / 2)
+            coarse = yield from terms_with(column, torch.full_like(fineness, coarser), testing)
+            enough = testing & ((found := gap(coarse, chosen)) <= tolerance / 2)
+            chosen = coarse.where(enough, chosen)
             fineness, error = torch.where(enough, coarser, fineness), torch.where(enough, found, error)
         rules[:, column], node_error = fineness, node_error + error
     return replace(anchor, rules=rules, node_error=node_error), chosen

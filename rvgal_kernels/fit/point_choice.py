@@ -14,6 +14,7 @@ from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import apply, maximise
 from rvgal_kernels.core.rules import cubature
 from rvgal_kernels.fit.anchor import Anchor, Terms, cubature_offsets
+from rvgal_kernels.fit.guide import with_guide
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.integrate.evaluate import node_count, rules_at
 from rvgal_kernels.tuning import (
@@ -26,6 +27,7 @@ from rvgal_kernels.tuning import (
     LEAST_PRIOR_DOMINANCE,
     MOST_NONLINEARITY,
     NODE_TOLERANCE,
+    SEVERAL_FACTORS_SKEW,
     SMALL_BEND,
     SMALL_EFFECT,
     SMALL_SKEW,
@@ -129,16 +131,29 @@ def _from_all(problem: Problem, points: Points, active: Tensor) -> Steps[Points]
     if not (active := active & valid).any():
         return points
     anchor = before.moved_to(replace(laplace, mean=before.mean).where(active, before.normal))
-    terms, correction = yield from _corrected(problem, replace(anchor, rules=points.rules), central, active)
+    # Errors in placing and counting the nodes mostly cancel between points; what is left of them shows as `bend`.
+    ample = (anchor.node_error < NODE_TOLERANCE / 3)[:, None] & ~points.is_coarse[:, None]
+    rules = torch.where(ample, (anchor.rules - 1).clamp_min(0), points.rules)
+    terms, correction = yield from _corrected(_guided(problem, anchor), replace(anchor, rules=rules), central, active)
     rule, surplus = cubature(structure.size), _surplus(problem, anchor, terms)
     measured = _measured(anchor, surplus, rule.weights)
     skew = torch.maximum(measured.skew, (rule.weights @ surplus.square()).sqrt()).amax(-1)
     bend = ((rule.nodes * rule.weights) @ surplus).abs().amax((-1, -2))
     target = maximise(problem.pooled(terms, anchor) + problem.held, problem.prior)[0].mean
     near = active & (anchor.normal.distance(target) < 1)
-    enough = near & (skew < SMALL_SKEW) & (bend < SMALL_BEND)
+    enough = near & (skew < (SEVERAL_FACTORS_SKEW if len(structure.factors) > 1 else SMALL_SKEW)) & (bend < SMALL_BEND)
     anchor = replace(measured.at_mean.where(enough, before), mean=torch.where(near[:, None], target, before.mean))
     return Points(anchor, torch.where(enough[problem.parent, None], correction, points.correction), points.rules)
+
+
+def _guided(problem: Problem, anchor: Anchor) -> Problem:
+    """Spares the search for each group's mode at each point."""
+    structure = problem.structure
+    if len(anchor) > 1 or structure.family.is_gaussian or not structure.family.is_log_concave:
+        return problem
+    return replace(
+        problem, structure=replace(structure, guided=True), groups=with_guide(structure, problem.groups, anchor.normal)
+    )
 
 
 def _coarsened(problem: Problem, points: Points) -> Steps[Points]:

@@ -1,5 +1,6 @@
 """What a revisit works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -22,6 +23,7 @@ class Problem:
     prior: Quadratic
     held: Quadratic  # frozen groups, and those on other workers
     fraction: Tensor  # [B]: the groups at hand's part of all, and so of the error budget
+    hierarchy: Callable[[Quadratic], Quadratic] | None = None  # with crossed factors: the `prior` given all terms
 
     def terms(self, anchor: Anchor, active: Tensor) -> Steps[Terms]:
         """Terms by owner, of the `active` [B] posteriors; the others' are zero."""

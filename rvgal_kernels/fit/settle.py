@@ -13,22 +13,28 @@ from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.fit.anchor import Anchor, Terms, central_values, cubature_root, expected_error
 from rvgal_kernels.fit.damping import Damper
+from rvgal_kernels.fit.first_guess import first_guess
 from rvgal_kernels.fit.held import curves_down
-from rvgal_kernels.fit.mode_search import find_mode
+from rvgal_kernels.fit.mode_search import find_mode, safe_fraction
 from rvgal_kernels.fit.node_choice import choose_nodes, free_fineness
 from rvgal_kernels.fit.point_choice import Points, choose_points, measure_nonlinearity
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.tuning import (
+    BACKLOG_ERROR,
+    FEWEST_SEARCH_GROUPS,
     LEAST_NONLINEARITY,
     MOST_PASSES,
     MOST_RATIO,
     MOST_RULE_CHECKS,
+    MOST_STAND_INS,
     NEAR_SDS,
     OBJECTIVE_SLACK,
     RULE_CHECK_LOG_STEP,
     SEARCH_FRACTION,
     SEARCH_GROUPS,
+    SEARCH_ROWS,
     SETTLED_ERROR,
+    STAND_IN_MOVE,
 )
 
 
@@ -45,7 +51,10 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
     move = estimate.distance(anchor.mean)
     far = ~trusted | ((move > NEAR_SDS) & (anchor.nonlinearity.clamp_min(LEAST_NONLINEARITY) * move**2 > 1))
     moved = anchor.moved_to(anchor.normal.where(far, estimate))
-    sample, thinned = problem.sample(fewest=SEARCH_GROUPS, fraction=SEARCH_FRACTION)
+    enough = SEARCH_ROWS * len(problem.groups) // max(1, int(problem.groups.count.sum()))
+    sample, thinned = problem.sample(min(max(enough, FEWEST_SEARCH_GROUPS), SEARCH_GROUPS), SEARCH_FRACTION)
+    if far.all():
+        moved = first_guess(problem, moved)
     rules = torch.where(far[:, None], moved.rules.clamp_min(free_fineness(sample)), moved.rules)
     rough = torch.full_like(move, NEAR_SDS)  # the check on the nodes brings another step
     moved, shortened = yield from find_mode(sample, replace(moved, rules=rules), far, rough)
@@ -66,6 +75,9 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
         searching = torch.zeros_like(far)
         if not checking.any():
             break
+    if problem.hierarchy and far.any():
+        at_hand = None if thinned.any() or len(far) > 1 else terms
+        problem, moved = yield from _under_own_prior(problem, moved, far, at_hand)
     found = yield from _iterate(problem, (yield from choose_points(problem, moved)), torch.ones_like(far))
     if not found.converged.all():
         # With fewer rows than effects, the mode sits in a funnel's neck, far from the mass. Come from outside.
@@ -76,6 +88,27 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
         values = torch.where(again.converged[problem.parent], again.values, found.values)
         found = Settled(anchor, terms, values, found.converged | again.converged, found.shortened + again.shortened)
     return found._replace(shortened=found.shortened + shortened)
+
+
+def _under_own_prior(
+    problem: Problem, anchor: Anchor, active: Tensor, terms: Quadratic | None
+) -> Steps[tuple[Problem, Anchor]]:
+    """The crossed effects' prior follows from the terms. Renewing it at the mode spares a second revisit's cubature."""
+    assert problem.hierarchy is not None
+    for _ in range(MOST_STAND_INS):
+        if terms is None:
+            terms = problem.pooled((yield from problem.terms(anchor.at_mean, active)), anchor)
+        likelihood, terms = terms + problem.held, None
+        prior = problem.hierarchy(likelihood)
+        newton, valid = maximise(likelihood, prior)
+        move = newton.distance(likelihood.centre)
+        active = active & valid & (safe_fraction(problem.structure, newton.mean - likelihood.centre) == 1)
+        problem = replace(problem, prior=prior.where(active, problem.prior))
+        anchor, _ = yield from find_mode(problem, anchor, active & (move > NEAR_SDS), torch.ones_like(move))
+        anchor = anchor.moved_to(newton.where(active & (move <= NEAR_SDS), anchor.normal))
+        if not (active := active & (move > STAND_IN_MOVE)).any():
+            break
+    return problem, anchor
 
 
 def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]:
@@ -100,6 +133,13 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
         posterior, valid = maximise(likelihood, problem.prior)
         error = expected_error(anchor.normal, anchor.nonlinearity, posterior)
+        if problem.hierarchy and (renewing := accepted & valid & (error < BACKLOG_ERROR)).any():
+            # The crossed effects' prior follows the terms, and may swing to and fro unless it is damped with them.
+            problem = replace(problem, prior=problem.hierarchy(likelihood).where(renewing, problem.prior))
+            base = (problem.prior + problem.held).around(trial.mean)
+            best = torch.where(renewing, _objective(problem, base, trial, terms), best)
+            posterior, valid = maximise(likelihood, problem.prior)
+            error = expected_error(anchor.normal, anchor.nonlinearity, posterior)
         converged |= active & valid & ~unstarted & (error < 0.9 * SETTLED_ERROR)
         if leashed.any():  # held terms that curve upwards hold only nearby; beyond, the caller must judge them afresh
             strayed = torch.maximum(start.distance(anchor.mean), anchor.normal.distance(start.mean)) > NEAR_SDS

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
-from rvgal_kernels.core.groups import Padded
+from rvgal_kernels.core.groups import Groups, Padded
 from rvgal_kernels.core.rules import Rule, has_nodes_last
 from rvgal_kernels.core.small_matrices import transposed_times
 from rvgal_kernels.core.structure import Factor, Structure
@@ -61,26 +61,36 @@ def fixed_part(structure: Structure, columns: Tensor, x: Tensor, beta: Tensor) -
     return whole if structure.offset is None else whole.add_(columns[structure.offset][:, None, None])
 
 
-class Block:
-    """Padded `rows` at `theta` [d, C, G or 1], which is in the structure's working order.
+class Rows(NamedTuple):
+    """What a block needs of some groups at any parameters."""
 
-    Its groups are those of the innermost factor. `known` gives the design and the predictor [n, 1, C, G] without them.
+    padded: Padded
+    x: Tensor  # [coefficients, n, G]
+
+
+def rows_of(structure: Structure, groups: Groups) -> Rows:
+    padded = groups.padded(structure.device)
+    return Rows(padded, design(structure, padded.columns))
+
+
+class Block:
+    """`Rows` at `theta` [d, C, G or 1], which is in the structure's working order.
+
+    Its groups are those of the innermost factor. `eta` [n, 1, C, G] overrides the fixed part of the predictor.
     """
 
-    def __init__(
-        self, structure: Structure, rows: Padded, theta: Tensor, known: tuple[Tensor, Tensor] | None = None
-    ) -> None:
-        factor, points, columns = structure.integrated[-1], theta.shape[1], rows.columns
+    def __init__(self, structure: Structure, rows: Rows, theta: Tensor, eta: Tensor | None = None) -> None:
+        factor, points, (columns, row_weight) = structure.integrated[-1], theta.shape[1], rows.padded
         first = structure.coefficients
         last = first + len(factor.entries)
-        self.x = known[0] if known else design(structure, columns)
+        self.x = rows.x
         self.covariance = Covariance(factor, theta[first:last, None])
         self.loading = loadings(factor, self.covariance, columns, points)
-        self.eta = known[1] if known else fixed_part(structure, columns, self.x, theta[:first])
+        self.eta = fixed_part(structure, columns, self.x, theta[:first]) if eta is None else eta
 
         columns = columns[:, :, None, None]
         self.guide = columns[-3:-1] if structure.guided else None
-        responses = structure.responses(columns, None if rows.row_weight is None else rows.row_weight[:, None, None])
+        responses = structure.responses(columns, None if row_weight is None else row_weight[:, None, None])
         if points > 1 and columns.shape[-1] < 64:  # broadcasting along a short last dimension is slow
             y, weight = (part.expand_as(self.eta).contiguous() for part in (responses.y, responses.weight))
             responses = responses._replace(y=y, weight=weight)

@@ -114,8 +114,8 @@ def sum_groups(
     total, (_, count, size) = _zeros(structure, points), points.shape
     at_once = max(1, SPARSE_ELEMENTS // (size * max(count, size // SPARSE_RATIO)))
     for first in range(0, len(groups), at_once):
-        members = groups.take(torch.arange(first, min(first + at_once, len(groups))))
-        if (small := sparse(structure, members)) is None:
+        members = groups.block(torch.arange(first, min(first + at_once, len(groups))))
+        if (small := members.once(sparse, structure)) is None:
             found = yield from _sum_dense(structure, members, points, point_weights, rules, kind)
             total = Sums(*map(torch.add, total, found))
             continue

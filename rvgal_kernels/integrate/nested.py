@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.covariance import Covariance
-from rvgal_kernels.core.groups import Groups, Padded, block_elements, plan_blocks
+from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.small_matrices import covariance_root, dot, transposed_times
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.integrate.block import Block, Integral, loadings, shifted
+from rvgal_kernels.integrate.block import Block, Integral, Rows, loadings, rows_of, shifted
 from rvgal_kernels.integrate.identities import (
     add_covariance_hessian,
     derivatives,
@@ -42,10 +42,14 @@ from rvgal_kernels.integrate.quadrature import (
 class InnerPart(NamedTuple):
     members: Tensor  # [Gi], on the host: which inner groups
     parent: Tensor  # [Gi]: their outer groups
-    rows: Padded
+    rows: Rows
     theta: Tensor
     block: Block  # without any outer effect
     loading: Tensor  # [q, n, 1, C, Gi], of the outer effects
+
+
+def _split(column: int, groups: Groups) -> tuple[Groups, Tensor]:
+    return groups.split_by(column)
 
 
 class Nest(Integrator):
@@ -55,7 +59,7 @@ class Nest(Integrator):
         self.outer_rule, self.inner_rule = rules
         self.inner_size = len(theta) - len(structure.unit.entries)
         self.covariance = Covariance(structure.unit, theta[self.inner_size :, None])
-        self.inner_groups, self.parent = groups.inner(structure.inner.code)
+        self.inner_groups, self.parent = groups.once(_split, structure.inner.code)
         self.scores_per_node = 1
 
     @cached_property
@@ -79,12 +83,12 @@ class Nest(Integrator):
 
     def _part(self, index: Tensor, theta: Tensor) -> InnerPart:
         parent, unit = self.parent[index].to(theta.device), self.structure.unit
-        rows = self.inner_groups.block(index).padded(theta.device)
+        rows = self.inner_groups.block(index).once(rows_of, self.structure)
         covariance = self.covariance
         if theta.shape[2] > 1:
             theta = theta[:, :, parent]
             covariance = Covariance(unit, theta[self.inner_size :, None])
-        loading = loadings(unit, covariance, rows.columns, self.points)
+        loading = loadings(unit, covariance, rows.padded.columns, self.points)
         return InnerPart(index, parent, rows, theta, Block(self.structure, rows, theta), loading)
 
     def inner_integrals(self, u: Tensor) -> list[tuple[InnerPart, Block, Integral]]:
@@ -96,7 +100,7 @@ class Nest(Integrator):
                 block = copy(part.block)
                 block.eta = eta
             else:
-                block = Block(self.structure, part.rows, part.theta.repeat(1, u.shape[1], 1), (part.block.x, eta))
+                block = Block(self.structure, part.rows, part.theta.repeat(1, u.shape[1], 1), eta)
             found.append((part, block, block.integrate(self.inner_rule)))
         return found
 

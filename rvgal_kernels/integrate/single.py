@@ -8,7 +8,7 @@ from torch import Tensor
 from rvgal_kernels.core.groups import Groups, block_elements, plan_blocks
 from rvgal_kernels.core.rules import Rule
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.integrate.block import Block, Integral
+from rvgal_kernels.integrate.block import Block, Integral, rows_of
 from rvgal_kernels.integrate.identities import derivatives, gradients
 from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members, Noise, in_turns
 from rvgal_kernels.integrate.quadrature import draw_standardised, effect_moments, effects_from
@@ -16,7 +16,7 @@ from rvgal_kernels.integrate.quadrature import draw_standardised, effect_moments
 
 class SingleFactor(Integrator):
     def __init__(self, structure: Structure, groups: Groups, theta: Tensor, rules: tuple[Rule, ...]) -> None:
-        self.block = Block(structure, groups.padded(structure.device), theta)
+        self.block = Block(structure, groups.once(rows_of, structure), theta)
         self.nodes_rule, self.count = rules[0], len(groups)
 
     @classmethod
