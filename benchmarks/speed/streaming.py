@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from multiprocessing import get_context
 
 import rvgal
@@ -47,6 +47,7 @@ class Stream:
         require(written == count, f"the bare loop committed {written:,} of {count:,} records")
 
 
+@lru_cache(maxsize=1)  # producing the records takes as long as a turn
 def _groups(setup: Setup, count: int) -> Stream:
     frame, label = data.logistic(count, labelled=True), f"{count:,} groups of 10 rows, with labels"
     return Stream(setup, fits.simulated(label, data.labelled_model(), frame, data.LABELLED_TRUTH))

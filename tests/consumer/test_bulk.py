@@ -8,6 +8,7 @@ import pytest
 from rvgal_engine.rows.coding import code_observations
 from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.columns import ABSENT, ACTIONS
+from rvgal_schemas.records.encoding import encode_withdrawal
 from rvgal_schemas.records.framing import UnreadableRecord
 from rvgal_schemas.records.observation import OBSERVATION
 from tests.engine.streams import record, spec_of
@@ -94,6 +95,11 @@ def test_short_words_are_told_apart_although_there_are_more_than_slots():
     words[:4] = "a", "a\0", "a\0\0", ""
     records = [record("g", n, labels={"k": words[n::200]}, x=[n]) for n in range(200)]
     assert as_dicts(decode_all(list(map(OBSERVATION.encode, records)), "x", "k")[0]) == records
+
+
+def test_a_withdrawal_is_encoded_as_fastavro_would():
+    expected = record("é" * 40, "-", by="site", action="FORGET_RECORD")
+    assert encode_withdrawal("m", "site", "é" * 40, "-") == OBSERVATION.encode(expected)
 
 
 def test_arrays_may_be_written_in_blocks_with_or_without_their_size():

@@ -11,7 +11,7 @@ from rvgal_schemas.kafka.log_reader import reader_config
 from rvgal_schemas.records.keys import ForgottenKey, Key, ShareKey
 from rvgal_schemas.records.latest import Latest
 
-RECORDS_AT_ONCE = 20_000
+RECORDS_AT_ONCE = 10_000
 
 
 class LogReader:

@@ -14,8 +14,9 @@ from rvgal_engine.snapshot.widening import widen_condensed
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import CONDENSED, read_stored
+from rvgal_schemas.records.encoding import encode_withdrawal
 from rvgal_schemas.records.keys import FrozenKey, RowsKey, StateKey, find_rows_keys, parse_key
-from rvgal_schemas.records.observation import OBSERVATION, Observation
+from rvgal_schemas.records.observation import OBSERVATION
 
 
 class RowLoader:
@@ -79,7 +80,5 @@ def _key_of(message: Message) -> RowsKey:
 
 
 def _withdrawal(key: RowsKey) -> bytes:
-    by, group = split_name(key.group)
-    return OBSERVATION.encode(
-        Observation(model=key.model, by=by, group=group, id="-", action="FORGET_RECORD", numbers={}, labels={})
-    )
+    """What a tombstone stands for. Its id is taken from the key."""
+    return encode_withdrawal(key.model, *split_name(key.group), "-")

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from rvgal_model.columns import Columns, Ints
+from rvgal_schemas.records.columns import FORGET_RECORD
 from rvgal_schemas.records.observation import OBSERVATION
 
 
@@ -35,6 +36,12 @@ def encode_all(
         labels.append(arrays(name, b"".join(encoded), np.append(0, sizes.cumsum())))
     names = same(OBSERVATION.header + _string(model)), _strings(by), _strings(groups), _strings(ids), same(_long(0))
     return list(map(b"".join, zip(*names, *block(numbers), *block(labels), strict=True)))
+
+
+def encode_withdrawal(model: str, by: str, group: str, record_id: str) -> bytes:
+    """A FORGET_RECORD, which has no columns."""
+    names = map(_string, (model, by, group, record_id))
+    return b"".join([OBSERVATION.header, *names, _long(FORGET_RECORD), b"\0\0"])
 
 
 @lru_cache(maxsize=4096)
