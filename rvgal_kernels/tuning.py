@@ -234,6 +234,8 @@ WORTH_CONDENSING = 12
 LARGEST_CACHED_STAND_IN = 300
 # While its rows are kept, a stand-in is rebuilt once it is expected to be this many sds out.
 STAND_IN_TOLERANCE = 0.02
+# An answer that condensing may have put further out is not called settled, nor refined.
+UNSETTLING_ERROR = 1.0
 # A stand-in also matches the rows' information this far to either side, in the predictor or the noise's sds if less.
 PROBE_SHIFT = 0.7
 # Condensed rows leave a window a slice at a time. A slice too many moves a mean by about sqrt(1 / slices) sd.
@@ -290,8 +292,8 @@ FORECAST_DRAWS = 64
 
 # Each share samples about this many rows: enough to see a correlation of 0.02. A long group gives at least the second.
 CHECKED_ROWS, FEWEST_CHECKED_ROWS = 20_000, 400
-# It is sampled again once this fraction of its rows has changed.
-CHECK_AFTER_FRACTION = 0.05
+# It is sampled again once this fraction of its rows has changed, or so many times that while it is not settled.
+CHECK_AFTER_FRACTION, UNSETTLED_CHECK_FACTOR = 0.05, 10
 # One look in 700 at independent rows passes this. A smaller correlation widens no interval by over a twentieth.
 SERIAL_CORRELATION_SDS, LEAST_SERIAL_CORRELATION = 3.0, 0.05
 # A misfit must be this many standard errors. Kurtosis needs more, since its own distribution has a long tail.

@@ -3,6 +3,7 @@
 A share's rows are here, or on another worker, which reports its terms and the anchor that they were computed under.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -90,6 +91,11 @@ class Posteriors:
         return (
             sum(self.shares.table[field].item(share) for field in fields for share in self.shares_of[posterior]) % 2**64
         )
+
+    def condensing_error(self, posterior: int) -> float:
+        """Expected, in sds: the root mean square over the rows."""
+        squares = sum(self.shares["condensing_error"].item(share) for share in self.shares_of[posterior])
+        return math.sqrt(max(squares, 0) / max(self.total(posterior, "rows", "frozen_rows"), 1))
 
     def marginal(self, posterior: int) -> Gaussian:
         """The Gaussian posterior of the model's parameters, without the crossed effects."""

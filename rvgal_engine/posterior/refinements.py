@@ -46,6 +46,7 @@ from rvgal_kernels.tuning import (
     ROUGH_ERROR,
     SETTLED_ERROR,
     SEVERAL_FACTORS_LOG_SD,
+    UNSETTLING_ERROR,
     USABLE_DRAWS,
 )
 from rvgal_model.columns import Floats, Ints
@@ -81,8 +82,10 @@ class Refinements:
         self._seen: dict[int, tuple[int, float]] = {}  # their digests, and since when
 
     def is_possible(self, index: int) -> bool:
-        """A frozen group has only its term, which says nothing true of the tails."""
-        return self._posteriors.spec.settings.refine and not self._posteriors.total(index, "frozen_groups")
+        """A frozen group has only its term, which says nothing true of the tails. Nor does a stand-in far astray."""
+        posteriors = self._posteriors
+        whole = not posteriors.total(index, "frozen_groups") and posteriors.condensing_error(index) <= UNSETTLING_ERROR
+        return posteriors.spec.settings.refine and whole
 
     def departures(self, index: int) -> Floats:
         """For each parameter, how far from Gaussian its posterior was measured to be, where 1 calls for refining."""

@@ -14,7 +14,13 @@ from rvgal_engine.results.residuals import Check, Sample
 from rvgal_engine.results.serial_correlation import SerialCorrelation
 from rvgal_engine.results.uncentred_slopes import UncentredSlopes
 from rvgal_engine.state import State
-from rvgal_kernels.tuning import CHECK_AFTER_FRACTION, CHECKED_ROWS, FEWEST_CHECKED_ROWS, ROUGH_ERROR
+from rvgal_kernels.tuning import (
+    CHECK_AFTER_FRACTION,
+    CHECKED_ROWS,
+    FEWEST_CHECKED_ROWS,
+    ROUGH_ERROR,
+    UNSETTLED_CHECK_FACTOR,
+)
 from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic
@@ -31,13 +37,16 @@ def update_checks(state: State) -> None:
     """Measure the local shares that have changed enough, once their posterior is about right."""
     posteriors, shares = state.posteriors, state.posteriors.shares
     due = shares["local"] & (shares["changes"] > 0)
-    due &= shares["changes"] >= np.minimum(CHECK_AFTER_FRACTION * shares["rows"], 5 * CHECKED_ROWS)
+    due &= shares["changes"] >= (enough := np.minimum(CHECK_AFTER_FRACTION * shares["rows"], 5 * CHECKED_ROWS))
     if not due.any() or not (checks := checks_of(state.spec)):
         return
     posteriors.refresh()
     due &= (np.maximum(posteriors.status["error"], posteriors.status["remote_error"]) <= ROUGH_ERROR)[
         shares["posterior"]
     ]
+    # In a backlog every batch would bring another look, at a posterior that is still on its way.
+    hurried = ~posteriors.settled[shares["posterior"]] & np.array([bool(each) for each in shares.checks])
+    due &= ~hurried | (shares["changes"] >= UNSETTLED_CHECK_FACTOR * enough)
     for emptied in np.flatnonzero(due & (shares["rows"] == 0)).tolist():
         shares.checks[emptied] = {}
     shares["changes"][due] = 0

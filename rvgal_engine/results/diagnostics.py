@@ -22,7 +22,6 @@ LOPSIDED = 0.1
 LEAST_FALL_TO_ZERO, CLEAR_OF_ZERO_SDS = 1.35, 3.0
 HIGH_CORRELATION = 0.85
 FROZEN_ERROR, CONDENSING_ERROR = 0.25, 0.1
-UNSETTLING_ERROR = 1.0  # sds: an answer that condensing may have put further out is not called settled
 NODE_ERROR = 0.05
 ARITHMETIC = ("not_converged", "not_gaussian", "few_groups", "integration", "uncentred_slope")
 """The warnings that a figure may not be the model's exact posterior's."""
@@ -251,11 +250,14 @@ def _bounded_state(evidence: Evidence) -> Iterator[Diagnostic]:
             "limits.kept_rows, or set a window if the process drifts."
         )
         yield warning("frozen_drift", [], message)
-    if evidence.condensing_error > CONDENSING_ERROR:
+    if (error := evidence.condensing_error) > CONDENSING_ERROR:
+        amount = f"{error:.1g} sd" if error < 2 else "several sds"
         message = (
-            "Rows were condensed under estimates much unlike these, which may put a mean "
-            f"{evidence.condensing_error:.1g} sd out. Raise limits.kept_rows, or set a window if the process drifts."
+            f"Rows were condensed under estimates much unlike these, which may put a mean {amount} out. "
+            "Raise limits.kept_rows, or set a window if the process drifts."
         )
+        if evidence.spec.design.process:
+            message += " If the process's sd may be zero, or its timescale is vague, drop it or tighten its priors."
         yield warning("condensed_drift", [], message)
     elif count := evidence.condensed_rows:
         cost = (

@@ -10,9 +10,9 @@ from rvgal_engine.live_model import LiveModel
 from rvgal_engine.posterior.importance import Refined, gaussian_evidence
 from rvgal_engine.posterior.posteriors import Posteriors
 from rvgal_engine.results import checks
-from rvgal_engine.results.diagnostics import UNSETTLING_ERROR, Evidence, diagnose
+from rvgal_engine.results.diagnostics import Evidence, diagnose
 from rvgal_engine.rows.freezing import frozen_error
-from rvgal_kernels.tuning import BACKLOG_ERROR
+from rvgal_kernels.tuning import BACKLOG_ERROR, UNSETTLING_ERROR
 from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.natural import describe, unconstrained_names
 from rvgal_schemas.records.outputs import DETAILS, POSTERIOR, Details, Marginal, Posterior, Refinement
@@ -78,7 +78,7 @@ def _evidence(model: LiveModel, index: int, parameters: list[Marginal]) -> Evide
         evicted_rows=total("evicted_rows"),
         frozen_error=frozen_error(posteriors, index),
         condensed_rows=total("condensed_rows"),
-        condensing_error=float(np.sqrt(max(own["condensing_error"].sum(), 0) / max(rows, 1))),
+        condensing_error=posteriors.condensing_error(index),
         forgotten_ids=total("forgotten_ids"),
     )
 

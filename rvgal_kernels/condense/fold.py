@@ -53,16 +53,11 @@ class Fold(Condenser):
         structure, quartic = self.structure, quartic_for(self.structure)
         both = self.combine(stand_ins, rows.followed_by(ahead) if self.lookahead else rows)
         assert both.past is not None
-        new, datum = stand_ins.count == 0, Past(*both.past.T.split(Past.sizes(structure))).datum
-        datum[1:, new] = both.rows[both.start[new]][:, structure.predictors].T
-        theta, posterior, size = situation.theta[rows.owner], situation.groups.owner[rows.owner], len(quartic.powers)
-        # A variance that is this part of the whole gives each row an information of (power x part)^2 / 2.
-        information = situation.posteriors.precision.diagonal(0, -2, -1)[:, -size:] / situation.rows[:, None].clamp_min(
-            1
-        )
-        part = ((2 * information[posterior].T).sqrt().to(structure.device) / quartic.powers[:, 0].abs()).clamp(
-            LEAST_PART, 1
-        )
+        new, old = stand_ins.count == 0, Past(*both.past.T.split(Past.sizes(structure)))
+        old.inherited[0] = self._errors(stand_ins, situation, 0).clamp_max(1e6)
+        old.datum[1:, new] = both.rows[both.start[new]][:, structure.predictors].T
+        theta, size = situation.theta[rows.owner], len(quartic.powers)
+        part = self._parts(rows, old.rows[0], situation)
         points = theta[:, None] + torch.nn.functional.pad(
             quartic.stencil(part).permute(2, 1, 0).cpu(), (structure.size - size, 0)
         )
@@ -72,6 +67,20 @@ class Fold(Condenser):
                 self._fold(integrator, rows.count[index].to(structure.device), part[:, index])
             ).T.cpu()
         return replace(rows, rows=found, start=torch.arange(len(rows)), count=torch.ones_like(rows.count))
+
+    def _parts(self, rows: Groups, earlier: Tensor, situation: Situation) -> Tensor:
+        """[D, G]: see `past`. The groups have had `earlier` [G] rows folded."""
+        powers, posterior = quartic_for(self.structure).powers[:, 0].cpu(), situation.groups.owner[rows.owner]
+        # A variance that is this part of the whole gives each row an information of (power x part)^2 / 2.
+        information = situation.posteriors.precision.diagonal(0, -2, -1)[posterior, -len(powers) :].T
+        part = (2 * information / situation.rows[posterior].clamp_min(1)).sqrt() / powers.abs()
+        # Rows can say nothing of a timescale because it is far too short. Only a long one may be lengthened freely.
+        times = rows.rows[:, self.structure.series] if len(rows.rows) else torch.zeros(1)
+        first, last = (times[each.clamp(0, len(times) - 1)] for each in (rows.start, rows.start + rows.count - 1))
+        span = (last - first) * (earlier + rows.count) / (rows.count - 1).clamp_min(1)
+        timescales = span * situation.theta[rows.owner, 1 - len(powers)].neg().exp()
+        part[1] = torch.maximum(part[1], torch.where(rows.count > 1, timescales, 1))
+        return part.clamp(LEAST_PART, 1).to(self.structure.device)
 
     def _blocks(
         self, groups: Groups, points: Tensor, rules: tuple[Rule, ...]
@@ -146,21 +155,27 @@ class Fold(Condenser):
         h, rows = first.path.series.h[:, 0].expand_as(old.anchor), old.rows + count
         earlier, gap = old.rows / rows, old.origin - h
         scatter = earlier * (old.scatter + (1 - earlier) * gap**2)
-        where = (old.datum, centre, h, part, h + earlier * gap, scatter)
+        where = (old.datum, centre, h, part, h + earlier * gap, scatter, old.inherited * earlier.sqrt())
         return Past(
             rows, torch.where(count > 0, time, old.time), *where, coefficients[:, 0], coefficients[:, 1:].flatten(0, 1)
         )
 
     def errors(self, stand_ins: Groups, situation: Situation) -> Tensor:
-        """The term that the quartic lacks is about its highest terms, times how far their own variables have moved."""
+        return self._errors(stand_ins, situation, 1)
+
+    def _errors(self, stand_ins: Groups, situation: Situation, spread: float) -> Tensor:
+        """The term that the quartic lacks is about its highest terms, times how far their own variables have moved.
+
+        It is taken `spread` sds to either side of the estimate.
+        """
         structure, quartic, device = self.structure, quartic_for(self.structure), self.structure.device
         past, size = Past.of(structure, self._by_group(stand_ins)), len(quartic.powers)
         posterior = situation.groups.owner[stand_ins.owner]
         # The root is upper triangular, so its last rows are h's alone.
         root = situation.posteriors.root[posterior, -size:, -size:].permute(1, 2, 0).to(device)
-        h = situation.theta[stand_ins.owner, -size:].T.to(device)
+        h, sides = situation.theta[stand_ins.owner, -size:].T.to(device), spread * torch.cat([root, -root], 1)
         away = torch.copysign((h - past.origin).square().add(past.scatter).sqrt(), h - past.origin)[:, None]
-        u, slope = quartic.coordinates(torch.cat([away + root, away - root], 1), past.part)
+        u, slope = quartic.coordinates(away + sides, past.part)
         highest = past.overall * quartic.is_highest[:, None]
         reach = torch.nn.functional.pad(u.abs(), (0, 0, 0, 0, 1, 0))[quartic.variables].amax(0)
         slopes = quartic.gradient(u, highest[:, None] * reach) * slope
@@ -168,9 +183,9 @@ class Fold(Condenser):
         moves = (root[:, :, None] * slopes[:, None]).sum(0).square().sum(0).mean(0).sqrt()
         errors = (moves / past.rows[0].clamp_min(1)).cpu() * situation.rows[posterior]
         # Effects and refinement ask for the past at draws far out, where the quartic must still hold.
-        far = quartic.coordinates(torch.cat([away + 3 * root, away - 3 * root], 1), past.part)[0].abs().amax((0, 1))
+        far = quartic.coordinates(away + 3 * sides, past.part)[0].abs().amax((0, 1))
         errors += (BEYOND_REACH_ERROR * (far - QUARTIC_REACH).clamp_min(0) * (past.rows[0] > 0)).cpu()
-        return errors.nan_to_num(torch.inf, torch.inf)
+        return torch.maximum(errors.nan_to_num(torch.inf, torch.inf), past.inherited[0].cpu())
 
 
 def _explained(products: Tensor) -> Tensor:

@@ -92,6 +92,7 @@ class Past(NamedTuple):
     part: Tensor  # [D, G]
     origin: Tensor  # [D, G]: the mean, over the rows, of the h0 at which each was folded
     scatter: Tensor  # [D, G]: and its variance
+    inherited: Tensor  # [1, G]: in sds, the worst error of an earlier quartic where this one was made from it
     overall: Tensor  # [T, G]: the quartic of the log-likelihood at `centre`
     coefficients: Tensor  # [T x E, G], for the E numbers of a `Start`, with a root in place of the products
 
@@ -99,7 +100,7 @@ class Past(NamedTuple):
     def sizes(structure: Structure) -> list[int]:
         terms, quartic = 1 + len(structure.predictors), quartic_for(structure)
         monomials, numbers = len(quartic.is_highest), (terms + 1) * (terms + 2) + 2
-        return [1, 1, terms, terms, *[len(quartic.powers)] * 4, monomials, monomials * numbers]
+        return [1, 1, terms, terms, *[len(quartic.powers)] * 4, 1, monomials, monomials * numbers]
 
     @classmethod
     def of(cls, structure: Structure, rows: Tensor) -> "Past":

@@ -16,6 +16,7 @@ from rvgal_kernels.fit.likelihood import log_constants, log_likelihoods, value_l
 from rvgal_kernels.integrate.evaluate import rules_at, sum_groups
 from rvgal_kernels.predict import effects
 from rvgal_kernels.series.forecast import forecast
+from rvgal_kernels.series.past import Past
 from tests.kernels.test_devices import OneDevice
 
 COUNTS = [1, 23, 8]
@@ -126,6 +127,34 @@ def test_the_recursion_at_many_points_gives_the_likelihood_with_or_without_folde
     short = folded(structure, groups, theta, torch.tensor([1, 19, 4]))
     scanned = evaluate(structure, short, points, torch.ones(3).double()).value + log_constants(structure, short, 1)
     torch.testing.assert_close(finish(log_likelihoods(rung, short, points, 1)), scanned)
+
+
+def errors_after(thetas, now):
+    """Of a series whose rows are folded in even parts, each at the next of `thetas`."""
+    structure, groups, _ = problem("alone")
+    groups, condenser, step = groups.take(torch.tensor([1])), condenser_for(structure, 4), 20 // len(thetas)
+
+    def at(theta):
+        posterior = Normal(theta[None], *[torch.eye(len(theta)).double()[None] * scale for scale in (100, 0.1)])
+        return Situation(structure, groups, posterior, torch.tensor([1e5]), 2)
+
+    stand_ins = replace(groups, rows=torch.zeros(0, condenser.width).double(), count=0 * groups.count)
+    for place, theta in enumerate(thetas):
+        rows = replace(groups, start=groups.start + place * step, count=0 * groups.count + step)
+        stand_ins = condenser.condense(stand_ins, rows, replace(rows, count=0 * rows.count), at(theta))
+    return float(condenser.errors(stand_ins, at(now))), Past.of(structure, stand_ins.rows)
+
+
+def test_a_fold_remembers_the_error_of_the_one_that_it_was_made_from():
+    here, far = torch.zeros(5).double(), torch.tensor([0, 0, 0, 0, 1.5]).double()
+    inherited = errors_after([here, far, here, here], here)[1].inherited
+    assert errors_after([here] * 4, here)[1].inherited == 0
+    assert errors_after([here, far, here, here], here)[0] >= inherited > 1
+
+
+def test_a_timescale_that_is_too_short_to_show_cannot_be_lengthened_for_nothing():
+    short, long = (torch.tensor([0, 0, 0, log_timescale, 0]).double() for log_timescale in (-6, 3))
+    assert errors_after([short], long)[0] > 1
 
 
 @pytest.mark.parametrize("observed", [False, True])
