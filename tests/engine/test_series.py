@@ -171,26 +171,14 @@ def fed(frame, step, formula=FORMULA, **settings):
     return model
 
 
-@cache
-def condensed_and_whole(seed):
+@pytest.mark.parametrize("seed", range(2))
+def test_rows_with_no_correlation_keep_their_slope_when_condensed_and_warn_of_the_rest(seed):
     """The process and the noise cannot be told apart, so their estimates wander far from where rows were folded."""
     frame = readings(seed, 0, 10, 160)
-    return fed(frame, 400, limits={"kept_rows": 200}).summary(), fed(frame, 1600).summary()
-
-
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.xfail(strict=True, reason="0.5 sd out")), 1])
-def test_rows_with_no_correlation_keep_their_slope_when_condensed(seed):
-    found, wanted = condensed_and_whole(seed)
+    found, wanted = fed(frame, 400, limits={"kept_rows": 200}).summary(), fed(frame, 1600).summary()
     assert abs(found["x"].mean - wanted["x"].mean) < 0.25 * wanted["x"].sd
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_rows_with_no_correlation_are_right_when_condensed_or_say_that_they_are_not(seed):
-    found, wanted = condensed_and_whole(seed)
     assert found["x"].sd == pytest.approx(wanted["x"].sd, rel=0.1)
-    if abs(found["x"].mean - wanted["x"].mean) >= 0.25 * wanted["x"].sd:
-        assert not found.settled
-        assert any("Rows were condensed" in message for message in found.warnings)
+    assert any("Rows were condensed" in message for message in found.warnings)
 
 
 def test_a_date_can_be_a_predictor_beside_the_process():
