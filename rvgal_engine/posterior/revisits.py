@@ -12,6 +12,7 @@ from rvgal_engine.posterior.posteriors import Posteriors, tensor
 from rvgal_kernels.core.batched import Steps, without_autograd
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import Structure
+from rvgal_kernels.fit.estimator import Hierarchy
 from rvgal_kernels.fit.held import cautious
 from rvgal_kernels.fit.likelihood import log_constants
 from rvgal_kernels.fit.problem import Problem
@@ -95,6 +96,8 @@ class Revisits:
         problem = Problem(
             posteriors.structure, groups, tensor(parent), estimates.prior, held, tensor(fraction.clip(0.1))
         )
+        if posteriors.structure.crossed:
+            problem = replace(problem, hierarchy=Hierarchy(problem.structure, posteriors.prior, estimates))
         # Stale terms leave out some rows, so their estimate is only a place to start a search.
         anchor = anchor.moved_to(estimates.state.where(estimates.trusted & tensor(status["stale"]), anchor.normal))
         near = estimates.trusted & tensor(~status["stale"] & ~status["apart"])

@@ -16,7 +16,6 @@ from rvgal import Model
 from rvgal_model.errors import RvgalError
 
 SD = "sd(Intercept|g)"
-UNSETTLED = pytest.mark.xfail(strict=True, reason="a crossed factor's slope on calendar years does not settle")
 # These take seconds a fit. `python -m benchmarks.accuracy hard` runs them.
 SLOW = {"six-slopes", "three-slopes-binary", "nested-slopes-counts"}
 REFERENCED = [pair for pair in FITS if pair not in NO_REFERENCE and pair[0] not in SLOW]
@@ -125,9 +124,7 @@ def test_an_uncentred_slope_in_an_old_model_file_is_warned_of():
     assert {("uncentred_slope", "sd(year|g)"), ("not_converged", "sd(year|g)")} & findings_of(summary)
 
 
-@pytest.mark.parametrize(
-    ("family", "more"), [("gaussian", ""), ("poisson", ""), pytest.param("gaussian", " + (1 | k)", marks=UNSETTLED)]
-)
+@pytest.mark.parametrize(("family", "more"), [("gaussian", ""), ("poisson", ""), ("gaussian", " + (1 | k)")])
 def test_a_slope_on_calendar_years_is_one_on_centred_years_reported_at_zero(family, more):
     """With `more`, the slope's factor is crossed, so its effects are in the state."""
     frame = calendar_years(np.random.RandomState(1), family, "1 + year").frame.assign(k=np.arange(480) % 97)
