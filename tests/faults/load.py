@@ -2,11 +2,14 @@
 
 import math
 from collections import Counter
+from functools import partial
+from itertools import count
 from threading import Event, Thread
 
 import numpy as np
 from confluent_kafka import Producer
 
+from rvgal_schemas.kafka.reconnecting import is_cut_off
 from rvgal_schemas.records.observation import OBSERVATION
 from rvgal_schemas.records.partitioning import observation_key
 from tests.engine.streams import record, spec_of
@@ -14,9 +17,6 @@ from tests.faults.fleets import Fleets
 
 SPEC, PARTITIONS = spec_of(), 6
 RECORDS_A_SECOND = 50
-# When its only broker goes, librdkafka drops it and starts again from the bootstrap address, and can then fall silent.
-# The load cannot be sent again, since its readings have no ids, so it keeps to the brokers that it knows.
-KEEP_BROKERS = {"metadata.recovery.strategy": "none"}
 # Most records are never replaced, so that a later one cannot hide the loss of an earlier.
 KINDS = {"new": 0.3, "append": 0.34, "resend": 0.05, "correct": 0.07, "forget": 0.03, "forget group": 0.01, "bad": 0.2}
 
@@ -26,7 +26,8 @@ class Load:
         self.live = {}  # (group, id) -> record
         self.bad = Counter()  # value -> times sent
         self.sent, self.outcomes = 0, []
-        self._topic, self._producer = kafka.topics.observations, Producer(kafka.producer_config(KEEP_BROKERS))
+        self._topic, self._producer = kafka.topics.observations, Producer(kafka.producer_config())
+        self._kafka, self._unconfirmed, self._numbers = kafka, {}, count()
         self._random, self._effects = np.random.default_rng(seed), []
         self.fleets = Fleets(kafka, seed)
         self._ending, self._thread = Event(), Thread(target=self._run, daemon=True)
@@ -39,6 +40,11 @@ class Load:
     def end(self):
         self._ending.set()
         self._thread.join()
+        if self._producer.flush(5) and is_cut_off(self._producer, self._kafka):
+            # It was cut off by an answer that came after those to all of its writes, so none of these was written.
+            self._producer = Producer(self._kafka.producer_config())
+            for number, message in sorted(self._unconfirmed.items()):
+                self._producer.produce(*message, on_delivery=partial(self._confirm, number))
         assert self._producer.flush(120) == 0
         assert not any(self.outcomes), "The load itself was not delivered."
 
@@ -66,8 +72,13 @@ class Load:
         self.bad.update(bad)
         # Every third group comes by a partitioner of its own, so most of its records have to be moved.
         for message in [(self._topic, value, key, -1 if group % 3 else group // 3 % PARTITIONS), *readings]:
-            self._producer.produce(*message, on_delivery=lambda error, _: self.outcomes.append(error))
+            self._unconfirmed[number := next(self._numbers)] = message
+            self._producer.produce(*message, on_delivery=partial(self._confirm, number))
         self._producer.poll(0)
+
+    def _confirm(self, number, error, _):
+        del self._unconfirmed[number]
+        self.outcomes.append(error)
 
     def _bad(self):
         return record(self._random.integers(len(self._effects)), self.sent, x=[math.nan], y=[1])
