@@ -114,18 +114,20 @@ class Coder:
         positions = {}
         for name in names:
             labels = found.columns.labels[name]
-            distinct = set(labels)
-            _check_lengths(name, labels, distinct, found)
-            if name in self.levels:
-                declared = {level: float(index) for index, level in enumerate(self.levels[name])}
-                unknown = distinct - declared.keys()
-                positions[name] = look_up(labels, declared | dict.fromkeys(unknown, -1.0))
-                if unknown:
-                    message = (
-                        f"column {name!r} has a level that the model does not declare. Correct the value,"
-                        " or add it under [levels] in the model file."
-                    )
-                    found.add(positions[name] < 0, name, message, labels)
+            if name not in self.levels:
+                _check_lengths(name, labels, set(labels), found)
+                continue
+            declared = {level: float(index) for index, level in enumerate(self.levels[name])}
+            try:
+                positions[name] = look_up(labels, declared)
+            except KeyError:
+                _check_lengths(name, labels, distinct := set(labels), found)
+                positions[name] = look_up(labels, dict.fromkeys(distinct, -1.0) | declared)
+                message = (
+                    f"column {name!r} has a level that the model does not declare. Correct the value,"
+                    " or add it under [levels] in the model file."
+                )
+                found.add(positions[name] < 0, name, message, labels)
         if len(self.unit_columns) > 1 and all(name in names for name in self.unit_columns):
             joined = join_labels([found.columns.labels[name] for name in self.unit_columns])
             _check_lengths(":".join(self.unit_columns), joined, set(joined), found)
