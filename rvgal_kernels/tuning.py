@@ -38,8 +38,8 @@ HOPELESS_SDS = 100.0
 SEARCH_GROUPS, SEARCH_FRACTION = 500, 1 / 16
 # Long groups are sampled down to so many rows, but no fewer groups than show their variance.
 SEARCH_ROWS, FEWEST_SEARCH_GROUPS = 25_000, 60
-# A regression without the groups is only a start, so a few rows and steps will do.
-FIRST_GUESS_ROWS, FIRST_GUESS_STEPS = 4000, 3
+# A regression without the groups is only a start, so a few rows and steps will do. Many crossed effects stay out.
+FIRST_GUESS_ROWS, FIRST_GUESS_STEPS, FIRST_GUESS_COLUMNS = 4000, 3, 64
 # A scale that moves by more than this, as a logarithm, may need another quadrature rule.
 RULE_CHECK_LOG_STEP, MOST_RULE_CHECKS = 0.15, 4
 

@@ -8,7 +8,8 @@ from rvgal_kernels.core.gaussians import finite
 from rvgal_kernels.core.structure import ONE
 from rvgal_kernels.fit.anchor import Anchor
 from rvgal_kernels.fit.problem import Problem
-from rvgal_kernels.tuning import FIRST_GUESS_ROWS, FIRST_GUESS_STEPS, SEARCH_GROUPS
+from rvgal_kernels.integrate.block import design
+from rvgal_kernels.tuning import FIRST_GUESS_COLUMNS, FIRST_GUESS_ROWS, FIRST_GUESS_STEPS, SEARCH_GROUPS
 
 
 def first_guess(problem: Problem, anchor: Anchor) -> Anchor:
@@ -26,10 +27,12 @@ def first_guess(problem: Problem, anchor: Anchor) -> Anchor:
     columns = torch.cat([groups.rows.index_select(0, position).T, groups.rows.new_ones(1, len(position))])
     weight = groups.weight[member] * (1 if groups.row_weight is None else groups.row_weight[position])
     own = anchor.mean[0, structure.core_size - len(structure.family_logs) : structure.core_size, None]
-    family, x = structure.family_at(structure.responses(columns, weight), own), columns[list(structure.fixed)]
+    family = structure.family_at(structure.responses(columns, weight), own)
+    index = structure.working_order[: structure.coefficients if structure.coefficients <= FIRST_GUESS_COLUMNS else size]
+    x = columns[list(structure.fixed)] if len(index) == size else design(structure, columns[:, :, None])[:, :, 0]
     offset = 0 if structure.offset is None else columns[structure.offset]
-    precision = prior.precision[0, :size, :size]
-    pull = precision @ prior.centre[0, :size]
+    precision = prior.precision[0, index][:, index]
+    pull = precision @ prior.centre[0, index]
 
     # Iteratively reweighted least squares, from the predictors that the rows suggest.
     eta, information = family.start()
@@ -42,5 +45,5 @@ def first_guess(problem: Problem, anchor: Anchor) -> Anchor:
     if ONE in structure.unit.term_columns:
         variance = torch.exp(2 * anchor.mean[0, size + structure.unit.term_columns.index(ONE)])
         beta = beta * (1 + family.attenuation * variance).sqrt()
-    mean = torch.cat([beta, anchor.mean[0, size:]])[None]
+    mean = anchor.mean.index_copy(1, index, beta[None])
     return replace(anchor, mean=mean) if finite(mean).all() else anchor

@@ -34,6 +34,7 @@ from rvgal_kernels.tuning import (
     SEARCH_GROUPS,
     SEARCH_ROWS,
     SETTLED_ERROR,
+    SMALL_EFFECT,
     STAND_IN_MOVE,
 )
 
@@ -117,6 +118,7 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
     kept = Quadratic.zeros(len(problem.parent), problem.structure.size)
     base, start = (problem.prior + problem.held).around(trial.mean), trial.normal
     leashed = ~curves_down(problem.held, problem.prior.precision)
+    slight = ~trial.spread & (trial.nonlinearity < SMALL_EFFECT)
     converged, values = torch.zeros_like(active), torch.zeros_like(kept.centre[:, 0])
     best, damper = torch.full_like(trial.nonlinearity, -torch.inf), Damper(problem.structure, len(trial))
     for _ in range(MOST_PASSES):
@@ -132,6 +134,12 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
 
         likelihood = kept.pool(problem.parent, anchor.mean) + problem.held
         posterior, valid = maximise(likelihood, problem.prior)
+        if (
+            slight.any()
+        ):  # the anchor's covariance has next to no part in these terms, so it may as well be the result's
+            anchor = anchor.moved_to(
+                replace(posterior, mean=anchor.mean).where(slight & accepted & valid, anchor.normal)
+            )
         error = expected_error(anchor.normal, anchor.nonlinearity, posterior)
         if problem.hierarchy and (renewing := accepted & valid & (error < BACKLOG_ERROR)).any():
             # The crossed effects' prior follows the terms, and may swing to and fro unless it is damped with them.
@@ -153,7 +161,7 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
         trial = anchor.moved_to(damper.step(anchor.normal, total, accepted | unstarted, active))
     if trial is not points.anchor and not anchor.spread.all():
         # A correction is of the covariance that it was measured under. If that matters, another revisit must follow.
-        outdated = ~anchor.spread & (anchor.nonlinearity * start.growth(anchor.precision) > SETTLED_ERROR)
+        outdated = ~anchor.spread & ~slight & (anchor.nonlinearity * start.growth(anchor.precision) > SETTLED_ERROR)
         anchor = anchor.moved_to(replace(start, mean=anchor.mean).where(outdated, anchor.normal))
     anchor = replace(anchor, spread=anchor.spread & ~points.is_coarse)  # later groups get the fine rule, at the mean
     return Settled(anchor, kept.around(anchor.mean[problem.parent]), values, converged, damper.shortened)

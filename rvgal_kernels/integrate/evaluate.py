@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
 from rvgal_kernels.core.groups import Groups
-from rvgal_kernels.core.rules import Rule
+from rvgal_kernels.core.rules import Rule, cubature
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.integrate.integrator import Integrator
 from rvgal_kernels.integrate.nested import Nest
@@ -91,6 +91,9 @@ def sum_gradients(structure: Structure, groups: Groups, points: Tensor, rules: t
     """[S, C, d]: the gradients alone, at a fraction of the cost of `sum_groups`."""
     if structure.series is not None:  # whose Hessian is a by-product
         return (yield from sum_groups(structure, groups, points, points.new_ones(points.shape[1]), rules)).gradient
+    if structure.family.is_gaussian:  # its scores are quadratic in the effects
+        axes = (cubature(factor.size) for factor in structure.integrated)
+        rules = tuple(Rule(*(part[..., 1:].to(structure.device) for part in rule)) for rule in axes)
     gradient = torch.zeros_like(points, device=structure.device)
     for part in _parts(structure, groups, points, rules, integrator_for(structure)):
         found = part.integrator.gradients(part.weight, part.pooled)

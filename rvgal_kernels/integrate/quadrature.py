@@ -4,6 +4,7 @@ Effects are standardised, b = L u with u ~ N(0, I). Shapes use q effects, n rows
 and G groups. G comes last so that every operation runs along contiguous memory.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -93,8 +94,8 @@ def weigh(u: Tensor, log_likelihood: Tensor, centre: Centre, rule: Rule, gaussia
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Weights that sum to 1 over the first dimension, and the log of their total."""
     largest = log_weights.amax(0)
-    # The floor keeps denormal numbers, which are very slow, out of all that follows.
-    weights = (log_weights - largest).clamp_min_(-200).exp_()
+    # The floor keeps denormal numbers, which are very slow, out of all that follows. `exp` can take thrice as long.
+    weights = (log_weights - largest).clamp_min_(-200).mul_(1 / math.log(2)).exp2_()
     total = weights.sum(0)
     return weights.div_(total), total.log_().add_(largest)
 

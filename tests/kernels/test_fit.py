@@ -12,13 +12,15 @@ from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.core.groups import Groups
 from rvgal_kernels.core.structure import ONE, Factor, Structure
 from rvgal_kernels.families import FAMILIES
-from rvgal_kernels.fit import estimator
+from rvgal_kernels.fit import estimator, point_choice
 from rvgal_kernels.fit import settle as settling
 from rvgal_kernels.fit.anchor import Anchor
 from rvgal_kernels.fit.damping import Damper
+from rvgal_kernels.fit.first_guess import first_guess
 from rvgal_kernels.fit.mode_search import find_mode
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.tuning import LONGEST_LOG_STEP, LONGEST_STEP, MOST_RATIO, STEPS_WITHOUT_PROGRESS
+from tests.kernels.problems import make_problem
 
 # The parameters are the intercept, the log of the groups' sd, and log sigma.
 STRUCTURE = Structure(FAMILIES["gaussian", "identity"], (ONE,), Factor((ONE,), ((0, 0),)), family_logs=(True,))
@@ -166,3 +168,67 @@ def test_every_search_is_given_a_tolerance_in_sds(monkeypatch):
     assert finish(settling.settle(poisson, anchor, anchor.normal, NO)).converged
     assert len(tolerances) >= 2
     assert all(each.is_floating_point() and each >= 1 for each in tolerances)
+
+
+def binary(groups, rows, slopes=0, sd=1.0):
+    """A logistic model whose intercept and first `slopes` columns vary, and its posterior's first anchor."""
+    random, size = np.random.RandomState(0), 1 + slopes
+    x = random.normal(size=(groups, rows, 3))
+    eta = x @ [0.8, -0.5, 0.2] - 0.7 + sd * random.normal(size=(groups, 1))
+    eta += sd * (x[..., :slopes] * random.normal(size=(groups, 1, slopes))).sum(-1)
+    table = np.concatenate([(random.logistic(size=eta.shape) < eta)[..., None], x], -1).reshape(-1, 4)
+    unit = Factor((ONE, 1, 2, 3)[:size], tuple((each, each) for each in range(size)))
+    structure, count = Structure(FAMILIES["bernoulli", "logit"], (ONE, 1, 2, 3), unit), torch.full((groups,), rows)
+    members = Groups(torch.tensor(table), count.cumsum(0) - count, count, 0 * count, torch.ones(groups).double())
+    start = np.zeros(structure.size), np.diag([0.1] * 4 + [1] * size)
+    problem = Problem(structure, members, torch.tensor([0]), peak(*start), Quadratic.zeros(1, structure.size), one(1))
+    return problem, Anchor.at(normal(*start), structure)
+
+
+@pytest.mark.parametrize(
+    ("way", "shape"),
+    [("_from_sample", (6000, 8)), ("_from_all", (400, 8)), ("_coarsened", (70, 12, 2, 1.5))],
+)
+def test_each_cheaper_way_agrees_with_cubature_of_everything(way, shape, monkeypatch):
+    problem, anchor = binary(*shape)
+    original, taken = getattr(point_choice, way), []
+
+    def watched(*arguments):
+        taken.append(points := (yield from original(*arguments)))
+        return points
+
+    monkeypatch.setattr(point_choice, way, watched)
+    cheap = finish(settling.settle(problem, anchor, anchor.normal, NO))
+    assert taken[0].is_coarse or not taken[0].anchor.spread
+    assert not cheap.anchor.spread
+    monkeypatch.setattr(point_choice, "CHEAP_ELEMENTS", np.inf)
+    whole = finish(settling.settle(problem, cheap.anchor, cheap.anchor.normal, YES))
+    assert whole.anchor.spread
+    found, wanted = (maximise(each.terms, problem.prior)[0] for each in (cheap, whole))
+    assert wanted.distance(found.mean) < 0.025
+    np.testing.assert_allclose(*(each.covariance[0].diagonal().sqrt() for each in (found, wanted)), rtol=0.015)
+
+
+def test_a_skewed_posterior_gets_cubature_of_its_hessians():
+    problem, anchor = binary(150, 8, sd=0.3)
+    assert finish(settling.settle(problem, anchor, anchor.normal, NO)).anchor.spread
+
+
+def test_the_first_guess_is_near_the_mode():
+    problem, anchor = binary(400, 8)
+    mode = finish(find_mode(problem, anchor, YES, one(0.01)))[0].normal
+    assert mode.distance(first_guess(problem, anchor).mean) < 3 < 15 < mode.distance(anchor.mean)
+
+
+def test_the_same_terms_give_the_same_crossed_posterior_again():
+    structure, groups, _ = make_problem("poisson", "log", "crossed")
+    core = peak(np.zeros(structure.core_size), np.eye(structure.core_size))
+    prior = estimator.Prior(core, normal(np.zeros(3), np.eye(3)))
+    start = estimator.initial(structure, prior, 1)
+    problem = Problem(structure, groups, torch.tensor([0]), start.prior, Quadratic.zeros(1, structure.size), one(1))
+    problem = replace(problem, hierarchy=estimator.Hierarchy(structure, prior, start))
+    terms = finish(settling.settle(problem, Anchor.at(start.state, structure), start.state, NO)).terms
+    first = estimator.update(structure, prior, start, terms, NO)
+    assert first.trusted
+    assert not first.prior.equals(start.prior)
+    assert estimator.update(structure, prior, first, terms, NO).state.equals(first.state)
