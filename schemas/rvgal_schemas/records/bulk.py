@@ -121,7 +121,8 @@ class _Walk:
         found, first = np.empty(len(size), object), np.flatnonzero(twin == places)
         found[first], doubted = self._decoded(start[first], size[first])
         self.sure[who[np.isin(twin, first[doubted])]] = False
-        return found[twin]
+        shared: Texts = found.take(twin)
+        return shared
 
     def _each_text(self, who: Ints, start: Ints, size: Ints) -> Texts:
         found, doubted = self._decoded(start, size)
