@@ -121,6 +121,8 @@ STAND_IN_MOVE, MOST_STAND_INS = 0.5, 4
 STAND_IN_CHANGE = 0.002
 # Crossed factors' covariances: recentre their quadrature until its moments move by less than this.
 RECENTRING_TOLERANCE, MOST_RECENTRINGS = 0.02, 40
+# Later steps are halved, to end cycles.
+UNDAMPED_RECENTRINGS = 12
 
 # Refinement by importance sampling
 

@@ -23,6 +23,7 @@ from rvgal_kernels.tuning import (
     MOST_RECENTRINGS,
     RECENTRING_TOLERANCE,
     STAND_IN_CHANGE,
+    UNDAMPED_RECENTRINGS,
 )
 
 
@@ -119,9 +120,9 @@ def collapse(
 
 def _centred(structure: Structure, total: Quadratic, prior: Normal, nodes: _Nodes) -> tuple[_Nodes, Tensor]:
     """Nodes that have the moments of their own weights, and those weights."""
-    for _ in range(MOST_RECENTRINGS):
-        weights = nodes.weights(total)
-        if (nearer := _recentred(nodes.phi, nodes.rule, weights)) is None:
+    for count in range(MOST_RECENTRINGS):
+        weights, fraction = nodes.weights(total), 1.0 if count < UNDAMPED_RECENTRINGS else 0.5
+        if (nearer := _recentred(nodes.phi, nodes.rule, weights, fraction)) is None:
             return nodes, weights
         nodes = _Nodes.around(structure, total, prior, nearer)
     return nodes, nodes.weights(total)
@@ -157,16 +158,18 @@ def _factorised(structure: Structure, total: Quadratic, phi: Tensor) -> tuple[Te
     return lower, height
 
 
-def _recentred(phi: Normal, rule: Rule, weights: Tensor) -> Normal | None:
-    """With the moments of the weighted nodes, unless it has those already."""
+def _recentred(phi: Normal, rule: Rule, weights: Tensor, fraction: float) -> Normal | None:
+    """Moved a `fraction` of the way to the moments of the weighted nodes, unless it has those already."""
     shift = rule.nodes @ weights
     variances, axes = torch.linalg.eigh(((rule.nodes - shift[:, None]) * weights) @ (rule.nodes - shift[:, None]).T)
     if max(shift.abs().max(), (variances - 1).abs().max()) < RECENTRING_TOLERANCE:
         return None
     # If one node has all the weight its variance says nothing; narrow gradually, and not while travelling.
-    factor = phi.precision[0] @ phi.root[0] @ (axes * variances.clamp(1 if shift.norm() > 2 else 0.2, 4).rsqrt())
+    factor = (
+        phi.precision[0] @ phi.root[0] @ (axes * variances.clamp(1 if shift.norm() > 2 else 0.2, 4) ** (-fraction / 2))
+    )
     precision = (factor @ factor.T)[None]
-    return Normal(phi.mean + apply(phi.root, shift[None]), precision, root_of(precision)[0])
+    return Normal(phi.mean + apply(phi.root, fraction * shift[None]), precision, root_of(precision)[0])
 
 
 def joint_moments(structure: Structure, found: Collapsed) -> tuple[Tensor, Tensor]:

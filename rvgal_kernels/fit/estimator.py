@@ -56,15 +56,16 @@ def update(structure: Structure, prior: Prior, previous: Estimates, likelihood: 
 
 
 class Hierarchy:
-    """Gives the prior that `update` would let stand in for the crossed factors, each time starting from the last."""
+    """Gives the prior that `update` would let stand in for the crossed factors, in place of the `present` one."""
 
     def __init__(self, structure: Structure, prior: Prior, start: Estimates) -> None:
         self._structure, self._prior, self._last = structure, prior, start
 
-    def __call__(self, likelihood: Quadratic) -> Quadratic:
+    def __call__(self, likelihood: Quadratic, present: Quadratic) -> Quadratic:
+        start = replace(self._last, prior=present)
         first, *rest = (
             replace(before, prior=found.prior, phi=found.nodes.phi).where(found.prior.is_finite(), before)
-            for before, found in _collapse_each(self._structure, self._prior, self._last, likelihood)
+            for before, found in _collapse_each(self._structure, self._prior, start, likelihood)
         )
         self._last = first.join(*rest)
         return self._last.prior

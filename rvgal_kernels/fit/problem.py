@@ -23,7 +23,9 @@ class Problem:
     prior: Quadratic
     held: Quadratic  # frozen groups, and those on other workers
     fraction: Tensor  # [B]: the groups at hand's part of all, and so of the error budget
-    hierarchy: Callable[[Quadratic], Quadratic] | None = None  # with crossed factors: the `prior` given all terms
+    hierarchy: Callable[[Quadratic, Quadratic], Quadratic] | None = (
+        None  # an `estimator.Hierarchy`, which renews `prior`
+    )
 
     def terms(self, anchor: Anchor, active: Tensor) -> Steps[Terms]:
         """Terms by owner, of the `active` [B] posteriors; the others' are zero."""

@@ -100,13 +100,13 @@ def _under_own_prior(
         if terms is None:
             terms = problem.pooled((yield from problem.terms(anchor.at_mean, active)), anchor)
         likelihood, terms = terms + problem.held, None
-        prior = problem.hierarchy(likelihood)
-        newton, valid = maximise(likelihood, prior)
-        move = newton.distance(likelihood.centre)
-        active = active & valid & (safe_fraction(problem.structure, newton.mean - likelihood.centre) == 1)
-        problem = replace(problem, prior=prior.where(active, problem.prior))
-        anchor, _ = yield from find_mode(problem, anchor, active & (move > NEAR_SDS), torch.ones_like(move))
-        anchor = anchor.moved_to(newton.where(active & (move <= NEAR_SDS), anchor.normal))
+        active = active & maximise(likelihood, problem.prior)[1]
+        problem = replace(problem, prior=problem.hierarchy(likelihood, problem.prior).where(active, problem.prior))
+        newton, valid = maximise(likelihood, problem.prior)
+        move = torch.where(valid, newton.distance(likelihood.centre), torch.inf)
+        short = (move <= NEAR_SDS) & (safe_fraction(problem.structure, newton.mean - likelihood.centre) == 1)
+        anchor, _ = yield from find_mode(problem, anchor, active & ~short, torch.ones_like(move))
+        anchor = anchor.moved_to(newton.where(active & short, anchor.normal))
         if not (active := active & (move > STAND_IN_MOVE)).any():
             break
     return problem, anchor
@@ -143,7 +143,9 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
         error = expected_error(anchor.normal, anchor.nonlinearity, posterior)
         if problem.hierarchy and (renewing := accepted & valid & (error < BACKLOG_ERROR)).any():
             # The crossed effects' prior follows the terms, and may swing to and fro unless it is damped with them.
-            problem = replace(problem, prior=problem.hierarchy(likelihood).where(renewing, problem.prior))
+            problem = replace(
+                problem, prior=problem.hierarchy(likelihood, problem.prior).where(renewing, problem.prior)
+            )
             base = (problem.prior + problem.held).around(trial.mean)
             best = torch.where(renewing, _objective(problem, base, trial, terms), best)
             posterior, valid = maximise(likelihood, problem.prior)

@@ -132,12 +132,17 @@ def outer_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
 def symmetric_sums(left: Tensor, right: Tensor, pooled: bool) -> Tensor:
     """`outer_sums` that are known to be symmetric. A thin matrix product is no quicker on a CPU than its rows are."""
     size, rows, groups = left.shape
-    if not (pooled and left.is_cpu and size <= THIN_COLUMNS and size * rows * groups > SMALL_PRODUCT):
+    thin = left.is_cpu and size <= THIN_COLUMNS and size * rows * groups > SMALL_PRODUCT
+    if not thin or (not pooled and groups <= FEW_GROUPS_IN_BLOCK):
         return outer_sums(left, right, pooled)
-    left, upper = left.flatten(1), left.new_zeros(size, size)
-    for place, column in enumerate(right.flatten(1)):
-        torch.mv(left[place:], column, out=upper[place, place:])
-    return (upper + upper.triu(1).T)[None]
+    left, upper = left.contiguous(), left.new_zeros(size, size, 1 if pooled else groups)
+    for place, column in enumerate(right):
+        if pooled:
+            torch.mv(left[place:].flatten(1), column.flatten(), out=upper[place, place:, 0])
+        else:
+            torch.sum(left[place:] * column, 1, out=upper[place, place:])
+    upper = upper.permute(2, 0, 1)
+    return upper + upper.triu(1).mT
 
 
 def _by_group(values: Tensor, pooled: bool) -> Tensor:
