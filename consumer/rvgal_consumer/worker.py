@@ -15,7 +15,7 @@ from rvgal_consumer.ingest.unpacking import Unpacker
 from rvgal_consumer.ingest.work import Work
 from rvgal_consumer.ops.checks import enforce, topic_checks
 from rvgal_consumer.ops.deployment import Deployment
-from rvgal_consumer.ops.failures import Interrupted, raise_if_hopeless
+from rvgal_consumer.ops.failures import CutOff, Interrupted, raise_if_hopeless
 from rvgal_consumer.ops.health import Health
 from rvgal_consumer.ops.metrics import Metrics
 from rvgal_consumer.ops.watch import Watch
@@ -32,6 +32,7 @@ from rvgal_model.errors import RvgalError
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import KafkaSettings, describe_error
 from rvgal_schemas.kafka.client_errors import Unreachable
+from rvgal_schemas.kafka.reconnecting import Client
 from rvgal_schemas.records.keys import Key
 
 if TYPE_CHECKING:
@@ -69,13 +70,25 @@ class Worker:
     def run(self) -> None:
         """Work until stopped, or until idle if so asked."""
         log.info("started", models=list(self.specs), device=str(self.device), group=self.kafka.consumer_group)
+        with self._watch:
+            while not self._stopping:
+                try:
+                    self._work()
+                except CutOff:
+                    log.warning("a Kafka client did not reconnect after an outage; starting again with new ones")
+                    self.transactions.abandon()
+                    self.metrics.posteriors.published, self._rolled_back = {}, True
+                    with suppress(Unreachable):
+                        self.deployment.reconnect()
+        log.info("stopped")
+
+    def _work(self) -> None:
         deployment = self.deployment
         with ExitStack() as stack:
             self.checkpoints = stack.enter_context(closing(Checkpoints(self.kafka)))
             self.checkpointer = Checkpointer(deployment, self.checkpoints)
             self._unpacker = Unpacker(self.kafka, Runs(deployment, self.checkpoints).is_current)
             self._clear_memory()
-            stack.enter_context(self._watch)
             self.inputs = Inputs(self.kafka, deployment.partition_count, deployment.input_topics)
             stack.enter_context(closing(self.inputs))
             stack.callback(self._set_ready, False)
@@ -84,7 +97,11 @@ class Worker:
                     self._turn()
                 except (KafkaException, Interrupted, Unreachable) as error:
                     self._roll_back(error)
-        log.info("stopped")
+
+    def _clients(self) -> Iterator[Client]:
+        """The producer is replaced after any failure."""
+        yield from (self.deployment.admin, self.checkpoints.consumer, self.inputs.group.consumer)
+        yield from (reader.consumer for reader in self.inputs.readers)
 
     def _clear_memory(self) -> None:
         self.models = {name: LiveModel(spec, self.device, owned=()) for name, spec in self.specs.items()}
@@ -110,6 +127,8 @@ class Worker:
         """Partitions come and go only between batches. Returns whether all of `restoring` are still this worker's."""
         self.health.beat()
         self.inputs.group.poll()
+        if self.inputs.group.lookout.finds_cut_off(self._clients()):
+            raise CutOff
         if spoilt := restoring & self.inputs.having(Phase.LOST):
             self.inputs.start_again(set(restoring))  # drops the rows loaded so far
         if lost := self.inputs.having(Phase.LOST):

@@ -80,7 +80,7 @@ class Reader:
         self._fetching = False  # whether the consumer stands at those positions
         self._ends: dict[int, int] = {}  # the ends of the log that the last `read` met
         # Any other reset policy would hide input lost to retention.
-        self._consumer = Consumer(reader_config(kafka, auto_offset_reset="error"))
+        self.consumer = Consumer(reader_config(kafka, auto_offset_reset="error"))
 
     def key(self, partition: int) -> Key:
         return progress_key(partition, self.model)
@@ -91,9 +91,9 @@ class Reader:
     def read(self, most: int, timeout: float) -> Fetched:
         """The next messages. Positions move only in `advance`."""
         if not self._fetching:
-            self._consumer.assign(self.offsets())
+            self.consumer.assign(self.offsets())
             self._fetching = True
-        messages, self._ends = self._consumer.consume(most, timeout), {}
+        messages, self._ends = self.consumer.consume(most, timeout), {}
         for place in reversed(list(compress(count(), map(Message.error, messages)))):
             self._note(messages.pop(place))
         origins, wanted = origins_of(messages), np.zeros(len(messages), bool)
@@ -134,18 +134,18 @@ class Reader:
 
     def refresh(self) -> None:
         """Left alone, the consumer would not hear of added partitions for minutes."""
-        self._consumer.list_topics(self.topic, REQUEST_SECONDS)
+        self.consumer.list_topics(self.topic, REQUEST_SECONDS)
 
     def extent(self, partition: int) -> tuple[int, int]:
-        return self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), REQUEST_SECONDS)
+        return self.consumer.get_watermark_offsets(TopicPartition(self.topic, partition), REQUEST_SECONDS)
 
     def last_seen_end(self, partition: int) -> int:
-        return self._consumer.get_watermark_offsets(TopicPartition(self.topic, partition), cached=True)[1]
+        return self.consumer.get_watermark_offsets(TopicPartition(self.topic, partition), cached=True)[1]
 
     def first_at(self, partition: int, milliseconds: int) -> int:
         """The first offset with this timestamp or a later one, or else the end."""
         end = self.extent(partition)[1]
-        (found,) = self._consumer.offsets_for_times(
+        (found,) = self.consumer.offsets_for_times(
             [TopicPartition(self.topic, partition, milliseconds)], REQUEST_SECONDS
         )
         return found.offset if found.offset >= 0 else end
@@ -154,7 +154,7 @@ class Reader:
         return [TopicPartition(self.topic, each, at.progress["next_offset"]) for each, at in self.positions.items()]
 
     def close(self) -> None:
-        self._consumer.close()
+        self.consumer.close()
 
 
 class Inputs:

@@ -9,6 +9,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from rvgal_consumer.ops.failures import Interrupted, note_consumer_error
 from rvgal_schemas.kafka.client import KafkaSettings
+from rvgal_schemas.kafka.reconnecting import Lookout
 
 log = structlog.get_logger("rvgal.worker")
 
@@ -32,15 +33,16 @@ class Membership:
         self._topic, self._on_gain, self._on_loss = kafka.topics.observations, on_gain, on_loss
         self._member: str | None = None
         self._held, self._is_static = 0, "group.instance.id" in kafka.properties
-        self._consumer = Consumer(kafka.consumer_config(DEFAULTS, REQUIRED))
-        self._consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
+        self.lookout = Lookout(kafka)  # this consumer is always polled, so it hears of every outage
+        self.consumer = Consumer(kafka.consumer_config(DEFAULTS, REQUIRED | {"error_cb": self.lookout.suspect}))
+        self.consumer.subscribe([self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
 
     @property
     def joined(self) -> bool:
         return bool(self._member)
 
     def poll(self, timeout: float = 0) -> None:
-        for message in self._consumer.consume(100, timeout):
+        for message in self.consumer.consume(100, timeout):
             if error := message.error():
                 note_consumer_error(error)
 
@@ -67,7 +69,7 @@ class Membership:
     def committed(self, partitions: set[int]) -> dict[int, int] | None:
         """The group's offsets; or None, after a short wait, while an earlier owner's transaction can change them."""
         try:
-            answers = self._consumer.committed([TopicPartition(self._topic, each) for each in partitions], WAIT_SECONDS)
+            answers = self.consumer.committed([TopicPartition(self._topic, each) for each in partitions], WAIT_SECONDS)
         except KafkaException as error:
             if error.args[0].code() in _NOT_YET:
                 return None
@@ -80,8 +82,8 @@ class Membership:
 
     def proof(self) -> Any:
         """The proof of ownership that a commit carries. Kafka would not check one that names no member."""
-        metadata = self._consumer.consumer_group_metadata()
-        if not self._member or self._consumer.memberid() != self._member:
+        metadata = self.consumer.consumer_group_metadata()
+        if not self._member or self.consumer.memberid() != self._member:
             raise Interrupted("this worker is no longer in the consumer group")
         return metadata
 
@@ -89,5 +91,5 @@ class Membership:
         # Closed while it has no partitions, librdkafka stays a member, and the group waits out its session.
         if not (self._held or self._is_static):
             with suppress(KafkaException):
-                self._consumer.unsubscribe()
-        self._consumer.close()
+                self.consumer.unsubscribe()
+        self.consumer.close()

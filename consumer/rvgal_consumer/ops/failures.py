@@ -22,6 +22,10 @@ class Interrupted(Exception):
     """Kafka did not do what was asked, so memory may be ahead of it. The worker starts again from stored state."""
 
 
+class CutOff(Exception):
+    """A Kafka client will never connect again. The worker replaces them all."""
+
+
 def raise_if_hopeless(error: KafkaError) -> None:
     if is_forbidden(error) or error.code() in _MISCONFIGURED:
         raise RvgalError(describe_error(error))

@@ -19,13 +19,13 @@ class LogReader:
 
     def __init__(self, kafka: KafkaSettings, topic: str, partitions: Iterable[int]) -> None:
         self.positions = dict.fromkeys(partitions, 0)
-        self._consumer = Consumer(reader_config(kafka))
-        self._consumer.list_topics(topic, REQUEST_SECONDS)
-        self._consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in self.positions])
+        self.consumer = Consumer(reader_config(kafka))
+        self.consumer.list_topics(topic, REQUEST_SECONDS)
+        self.consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in self.positions])
 
     def poll(self, timeout: float) -> list[Message]:
         records = []
-        for message in self._consumer.consume(RECORDS_AT_ONCE, timeout):
+        for message in self.consumer.consume(RECORDS_AT_ONCE, timeout):
             partition, offset, error = message.partition() or 0, message.offset() or 0, message.error()
             if error is None:
                 records.append(message)
@@ -40,7 +40,7 @@ class LogReader:
         return all(self.positions[partition] >= end for partition, end in ends.items())
 
     def close(self) -> None:
-        self._consumer.close()
+        self.consumer.close()
 
 
 class Checkpoints(LogReader):
