@@ -30,9 +30,9 @@ class EndWatch:
     """A thread of its own, since in an outage each question takes seconds to fail."""
 
     def __init__(self, kafka: KafkaSettings) -> None:
-        self._kafka, self._admin, self._closed = kafka, connected_admin(kafka), Event()
+        self._kafka, self.admin, self._closed = kafka, connected_admin(kafka), Event()
         self._names = [kafka.topics.posteriors, kafka.topics.groups]
-        self.partitions = range(require_topics_with(self._admin, kafka, *self._names)[kafka.topics.groups])
+        self.partitions = range(require_topics_with(self.admin, kafka, *self._names)[kafka.topics.groups])
         self._identity = self._identify()
         self.waiting: deque[Ends] = deque(maxlen=MOST_WAITING)
         self.replaced = False  # the topics are no longer those that were being read
@@ -40,7 +40,7 @@ class EndWatch:
 
     def _identify(self) -> list[tuple[str, int]]:
         """A topic that is deleted and created again keeps its name, and its offsets mean something else."""
-        answers = self._admin.describe_topics(TopicCollection(self._names), request_timeout=REQUEST_SECONDS)
+        answers = self.admin.describe_topics(TopicCollection(self._names), request_timeout=REQUEST_SECONDS)
         topics = [answers[name].result() for name in self._names]
         return [(str(topic.topic_id), len(topic.partitions)) for topic in topics]
 
@@ -58,7 +58,7 @@ class EndWatch:
                 if failing:
                     log.info("the state topics can be reached again")
                 failing = False
-            self._admin.poll(0)  # passes on its log
+            self.admin.poll(0)  # passes on its log
             if self._closed.wait(EVERY_SECONDS):
                 return
 
@@ -67,8 +67,8 @@ class EndWatch:
         if self._identify() != self._identity:
             self.replaced = True
             return
-        posteriors = end_offsets_with(self._admin, topics.posteriors, [0])
-        self.waiting.append(Ends(asked_at, posteriors, end_offsets_with(self._admin, topics.groups, self.partitions)))
+        posteriors = end_offsets_with(self.admin, topics.posteriors, [0])
+        self.waiting.append(Ends(asked_at, posteriors, end_offsets_with(self.admin, topics.groups, self.partitions)))
 
     def close(self) -> None:
         self._closed.set()

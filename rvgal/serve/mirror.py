@@ -20,11 +20,13 @@ from rvgal_engine.posterior.layout import require_device
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.client_errors import describe_error
+from rvgal_schemas.kafka.reconnecting import Lookout
 from rvgal_schemas.records.keys import ModelKey, parse_key
 
 log = structlog.get_logger("rvgal.serve")
 
 WAIT_SECONDS, RETRY_SECONDS, BUSY_SECONDS, STOP_SECONDS = 0.05, 2.0, 10.0, 5.0
+SUSPICIOUS_SECONDS = 3.0
 
 
 class Feed:
@@ -48,6 +50,7 @@ class Mirror:
         self._failed: dict[str, tuple[bytes | None, str]] = {}  # each model's stored file, and its problem
         self._feeds: list[Feed] = []
         self._lock, self._stopping = Lock(), Event()
+        self._lookout = Lookout(kafka)
 
     def __enter__(self) -> Self:
         self._thread = Thread(target=self._run, args=(EndWatch(self.kafka),), daemon=True)
@@ -114,13 +117,13 @@ class Mirror:
             stack.callback(self._close_feeds)
             checkpoints = stack.enter_context(closing(Checkpoints(self.kafka)))
             while not (watch.waiting and checkpoints.has_passed(watch.waiting[0].posteriors)):
-                if self._ended(watch):
+                if self._ended(watch, checkpoints):
                     return
                 checkpoints.follow(WAIT_SECONDS)
             for name in {*self._replicas, *self._failed}:
                 self._remove(name)
             position, records = -1, 0
-            while not self._ended(watch):
+            while not self._ended(watch, checkpoints):
                 # 1. Take in the posteriors, and start reading the rows of any model that is new or rebuilt.
                 checkpoints.follow(0 if records else WAIT_SECONDS)
                 if position != (position := checkpoints.positions[0]):
@@ -135,8 +138,12 @@ class Mirror:
                     self.health.ready |= all(feed.loaded for feed in self._feeds)
                 self._merge_feeds()
 
-    def _ended(self, watch: EndWatch) -> bool:
+    def _ended(self, watch: EndWatch, checkpoints: Checkpoints) -> bool:
         self.health.beat()
+        if self.stale_seconds > SUSPICIOUS_SECONDS:
+            self._lookout.suspect()
+        if self._lookout.finds_cut_off([watch.admin, checkpoints.consumer, *(f.reader.consumer for f in self._feeds)]):
+            raise RvgalError("A Kafka client did not reconnect after an outage. New ones will read the topics afresh.")
         if watch.replaced:
             log.warning("the state topics were deleted and created again; reading them afresh")
         return watch.replaced or self._stopping.is_set()
