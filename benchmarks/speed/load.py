@@ -10,6 +10,7 @@ from confluent_kafka import Producer
 from rvgal_consumer.storage.state_log import LogReader
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.records.checkpoints import PROGRESS
+from rvgal_schemas.records.partitioning import partitions_for
 
 RATE = 1000
 WARM_UP_SECONDS = 3
@@ -20,6 +21,8 @@ def p99_latency(kafka: KafkaSettings, records: list[tuple[bytes, bytes]], partit
     producer = Producer(kafka.producer_config())
     producer.list_topics(kafka.topics.observations)
     waiting: list[deque[tuple[int, float]]] = [deque() for _ in range(partitions)]
+    # Each goes to its home. Elsewhere, a checkpoint would only show that the worker had sent it on.
+    homes, offsets = partitions_for([key for key, _ in records], partitions).tolist(), [0] * partitions
     latencies, sent = [], 0
     with closing(LogReader(kafka, kafka.topics.posteriors, [0])) as checkpoints:
         started = time.perf_counter()
@@ -28,9 +31,9 @@ def p99_latency(kafka: KafkaSettings, records: list[tuple[bytes, bytes]], partit
             if elapsed > 60 + len(records) / RATE:
                 raise TimeoutError("the consumer has stopped committing")
             for key, value in records[sent : int(elapsed * RATE)]:
-                # Dealt in turn, so that each record's offset is known.
-                producer.produce(kafka.topics.observations, value, key, sent % partitions)
-                waiting[sent % partitions].append((sent // partitions, elapsed))
+                producer.produce(kafka.topics.observations, value, key, home := homes[sent])
+                waiting[home].append((offsets[home], elapsed))
+                offsets[home] += 1
                 sent += 1
             for message in checkpoints.poll(0.003):
                 kind, _, partition = (message.key() or b"").partition(b"/")
