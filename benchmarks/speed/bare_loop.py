@@ -16,7 +16,7 @@ from rvgal_schemas.records.bulk import decode_all
 from rvgal_schemas.records.checkpoints import PROGRESS, Progress
 from rvgal_schemas.records.keys import ProgressKey
 
-LONGEST_RUN_SECONDS = 300
+LONGEST_RUN_SECONDS, BRIEF_WAIT_SECONDS = 300, 0.02
 
 
 def run(kafka: KafkaSettings, numbers: Collection[str], labels: Collection[str], records: int) -> float:
@@ -26,7 +26,7 @@ def run(kafka: KafkaSettings, numbers: Collection[str], labels: Collection[str],
     """
     gc.freeze()
     gc.set_threshold(200_000)
-    started = time.perf_counter()
+    started = last_read = time.perf_counter()
     options, topics, count = WorkerOptions(), kafka.topics, 0
     producer = Producer(kafka.producer_config(transaction.DEFAULTS, {"transactional.id": f"{kafka.topic_prefix}.bare"}))
     for topic in topics:
@@ -38,7 +38,9 @@ def run(kafka: KafkaSettings, numbers: Collection[str], labels: Collection[str],
         while count < records:
             if time.perf_counter() - started > LONGEST_RUN_SECONDS:
                 raise TimeoutError(f"only {count:,} of {records:,} records came")
-            if not (messages := consumer.consume(options.batch_records, options.commit_interval)):
+            patience = max(BRIEF_WAIT_SECONDS, last_read + options.commit_interval - time.perf_counter())
+            messages, last_read = consumer.consume(options.batch_records, patience), time.perf_counter()
+            if not messages:
                 continue
             values = [message.value() or b"" for message in messages]
             _, _, unreadable = decode_all(values, numbers, labels)

@@ -60,7 +60,7 @@ class Worker:
         self._topic_rows = {name: _topic_rows(spec, kafka) for name, spec in specs.items() if spec.input}
         self._stopping = self._state_checked = self._rolled_back = False
         self._failed_commits, self._batch_records = 0, options.batch_records
-        self._next_idle_check = self._next_upkeep = 0.0
+        self._next_idle_check = self._next_upkeep = self._last_read = 0.0
         self._revisit_seconds = LONGEST_BACKLOG_REVISIT_SECONDS  # that revisits have in hand
 
     def stop(self) -> None:
@@ -145,7 +145,7 @@ class Worker:
     def _step(self) -> None:
         work, moving = Work(self.deployment), self.inputs.having(Phase.MOVING)
         fetched = [] if moving else self.inputs.read(self._batch_records, self._patience())
-        started = time.monotonic()
+        started = self._last_read = time.monotonic()
         self.checkpoints.follow()
         fold_fresh_shares(self.models, self.checkpoints)
         if moving:
@@ -177,9 +177,11 @@ class Worker:
         """How long to wait for input: not at all with work due, and briefly while peers are settling."""
         if any(model.revisits.due(SETTLED_ERROR) or model.refinements.due() for model in self.models.values()):
             return 0
+        brief = min(PEER_WAIT_SECONDS, self.options.commit_interval)
         if all(model.posteriors.settled.all() and not model.refinements.unfinished() for model in self.models.values()):
-            return self.options.commit_interval
-        return min(PEER_WAIT_SECONDS, self.options.commit_interval)
+            # The next batch has been gathering since the last was read.
+            return max(brief, self._last_read + self.options.commit_interval - time.monotonic())
+        return brief
 
     def _revisit(self, behind: bool, started: float) -> None:
         """With a backlog, fix only gross errors, in a fifth of the time. Once caught up, fix those before publishing.
