@@ -134,8 +134,8 @@ REFINING_LOG_SD, SEVERAL_FACTORS_LOG_SD = 0.14, 0.19
 REFINING_HYSTERESIS = 0.7
 # Draws in a round that only shapes the proposal: at least so many, and so many for each parameter.
 PILOT_DRAWS, PILOT_DRAWS_EACH = 512, 32
-# The proposal is good enough when this part of its draws is effective.
-GOOD_EFFICIENCY, MOST_ROUNDS = 0.55, 7
+# The proposal is good enough when this part of its draws is effective. Each round gains less, so the bar comes down.
+GOOD_EFFICIENCY, EFFICIENCY_DECAY, MOST_ROUNDS = 0.55, 0.7, 7
 # Effective draws: the aim, the least that keeps an end within 5% of the width, and the least that beats a Gaussian.
 WANTED_DRAWS, RELIABLE_DRAWS, USABLE_DRAWS = 1600, 600, 400
 # Each costs two bytes in every published posterior.
@@ -144,8 +144,10 @@ MOST_DRAWS = 8192
 LONG_TAILED_GROUPS = 12
 # Beyond this Pareto shape weights are unreliable (Vehtari et al.), unless even the largest is too small to matter.
 LARGEST_PARETO_SHAPE, HARMLESS_WEIGHT = 0.7, 0.005
-# Rows times nodes times draws in one round: a few seconds. Each draw also factorises the crossed effects' precision.
-MOST_ROUND_ELEMENTS, LARGEST_REFINED_STATE = 400_000_000, 80
+# Rows times nodes times draws in one round: a few seconds.
+MOST_ROUND_ELEMENTS = 400_000_000
+# Each draw also factorises the crossed effects' precision, which costs as many as this times their number cubed.
+FACTORISING_ELEMENTS = 1 / 150
 # A refinement's shape is carried along with the Gaussian for this many sds, and this growth in precision or groups.
 LONGEST_CARRY, LARGEST_CARRIED_GROWTH, LARGEST_CARRIED_GROUP_GROWTH = 1.0, 0.6, 0.15
 # A refinement begins again if, while it was being made, the rows have moved this many times as far.

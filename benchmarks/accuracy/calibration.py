@@ -13,8 +13,8 @@ from benchmarks.references.simulate import Scenario, basic, effect, respond
 from rvgal import Model
 from rvgal_engine.results.diagnostics import ARITHMETIC
 
-# The thresholds in diagnostics.py and tuning.py were chosen on the seeds below this one, and adjusted on those to 80.
-FIRST_SEED = 39
+# The thresholds in diagnostics.py and tuning.py were chosen on seeds below this one.
+FIRST_SEED = 1000
 SIZES = ("4 to 11", "12 to 29", "30 to 80")
 OUTCOMES = ("Right, no warning", "Right, warned", "Wrong, warned", "Wrong, no warning")
 

@@ -17,6 +17,7 @@ from rvgal_kernels.fit.crossed import with_effects
 from rvgal_kernels.fit.estimator import Estimates
 from rvgal_kernels.tuning import (
     CROSSED_NODES_AT_ONCE,
+    EFFICIENCY_DECAY,
     GOOD_EFFICIENCY,
     HARMLESS_WEIGHT,
     LARGEST_CARRIED_GROUP_GROWTH,
@@ -24,6 +25,7 @@ from rvgal_kernels.tuning import (
     LARGEST_PARETO_SHAPE,
     LONGEST_CARRY,
     MOST_DRAWS,
+    MOST_POINTS_AT_ONCE,
     MOST_ROUNDS,
     PILOT_DRAWS,
     PILOT_DRAWS_EACH,
@@ -124,7 +126,13 @@ def states_at(structure: Structure, likelihood: Quadratic | None, points: Floats
     size = points.shape[1]  # the effects' noise takes up where the parameters' left off
     noise = even_normals(len(points), size + structure.size - structure.core_size)[size:].T
     parts = []
-    for pair in zip(*(torch.tensor(each).split(4 * CROSSED_NODES_AT_ONCE) for each in (points, noise)), strict=True):
+    for pair in zip(
+        *(
+            torch.tensor(each).split(CROSSED_NODES_AT_ONCE if size > structure.core_size + 1 else MOST_POINTS_AT_ONCE)
+            for each in (points, noise)
+        ),
+        strict=True,
+    ):
         parts.append(with_effects(structure, likelihood, *pair))
         yield
     states, log_ratios = map(torch.cat, zip(*parts, strict=True))
@@ -221,7 +229,11 @@ def next_request(request: Request, weights: Weights, most: int, long_tailed: boo
     if most < PILOT_DRAWS or (request.final and ((enough and tame) or request.round + 1 >= MOST_ROUNDS)):
         return None
     proposal = request.proposal.fitted_to(weights.tempered(min(40 + 4 * size, request.count / 4)))
-    final = request.final or request.round + 3 >= MOST_ROUNDS or efficiency >= GOOD_EFFICIENCY
+    final = (
+        request.final
+        or request.round + 3 >= MOST_ROUNDS
+        or efficiency >= GOOD_EFFICIENCY * EFFICIENCY_DECAY**request.round
+    )
     # A refitted proposal does at least a little better than the last.
     expected = min(efficiency + 0.2, 0.8)
     count = _round_up(wanted / expected if final else pilot_count(size, most) * max(1, GOOD_EFFICIENCY / expected))

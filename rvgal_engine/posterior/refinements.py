@@ -33,7 +33,7 @@ from rvgal_kernels.fit import estimator
 from rvgal_kernels.fit.guide import with_guide
 from rvgal_kernels.fit.likelihood import Rung, choose_values, log_likelihoods, value_ladder
 from rvgal_kernels.tuning import (
-    LARGEST_REFINED_STATE,
+    FACTORISING_ELEMENTS,
     LONG_TAILED_GROUPS,
     MOST_ROUND_ELEMENTS,
     OUTRUN,
@@ -79,6 +79,7 @@ class Refinements:
         self._running: Steps[None] | None = None
         self._waiting: dict[int, float] = {}  # posteriors with work to come, and when to look again unprompted
         self._row_costs: dict[int, float] = {}  # in the last round of a refinement in hand
+        self._drawn: tuple[Request | None, Floats] = None, np.zeros(0)  # the last reply's part of the log weights
         self._seen: dict[int, tuple[int, float]] = {}  # their digests, and since when
 
     def is_possible(self, index: int) -> bool:
@@ -198,8 +199,8 @@ class Refinements:
         posteriors, own = self._posteriors, self._posteriors.shares.table[self._posteriors.shares_of[index]]
         rows = int(self._rows.snapshot(np.array([index]))[1].count.sum()) * own["rows"].sum()
         cost = rows / max(own["rows"][own["local"]].sum(), 1) * self._row_costs.get(index, self._probing_cost(index))
-        affordable = MOST_ROUND_ELEMENTS / max(cost, 1) * (posteriors.structure.size <= LARGEST_REFINED_STATE)
-        return int(affordable) // PILOT_DRAWS * PILOT_DRAWS
+        cost += FACTORISING_ELEMENTS * (posteriors.structure.size - posteriors.structure.core_size) ** 3
+        return int(MOST_ROUND_ELEMENTS / max(cost, 1)) // PILOT_DRAWS * PILOT_DRAWS
 
     def _begin(self, index: int, first: int) -> Steps[None]:
         posteriors, gaussian = self._posteriors, self._posteriors.marginal(index)
@@ -233,7 +234,10 @@ class Refinements:
         if any(rung.structure.guided for rung in ladder):
             groups = with_guide(structure, groups, posteriors.estimates.state.take(torch.tensor([index])))
         # 2. Evaluate the groups.
-        states = (yield from states_at(structure, request.likelihood, request.proposal.draws(request.count)[0]))[0]
+        states, log_ratios = yield from states_at(
+            structure, request.likelihood, request.proposal.draws(request.count)[0]
+        )
+        self._drawn = request, log_ratios
         features = torch.tensor(request.proposal.features(request.count)[0].T)
         rung, errors = yield from without_autograd(
             choose_values(ladder, groups, states, features, len(own), request.final)
@@ -259,10 +263,12 @@ class Refinements:
             structure, estimator.update(structure, posteriors.prior, before, terms, tensor(np.zeros(1, bool))), 0
         )
         points, log_proposal = request.proposal.draws(request.count)
-        log_ratios = (yield from states_at(structure, request.likelihood, points))[1]
+        drawn_for, log_ratios = self._drawn
+        if drawn_for is not request:
+            log_ratios = (yield from states_at(structure, request.likelihood, points))[1]
         if shares.requests.get(first) is not request or not shares["local"][first]:
             return
-        log_ratios += log_prior(spec, points) - log_proposal
+        log_ratios = log_ratios + log_prior(spec, points) - log_proposal
         weights = Weights(log_ratios + sum(reply.log_likelihoods for reply in replies))
         groups = sum(reply.groups for reply in replies)
         long_tailed = groups < LONG_TAILED_GROUPS * structure.unit.size

@@ -192,6 +192,8 @@ def _lopsided(evidence: Evidence) -> Iterator[Diagnostic]:
     if evidence.refined and evidence.refined.draws:
         ends = np.array([[each["lower"] - each["mean"], each["upper"] - each["mean"]] for each in evidence.parameters])
         far &= np.abs(ends.sum(1)) > LOPSIDED * (ends[:, 1] - ends[:, 0])
+    else:  # wide variances skew a coefficient too, and only draws tell that from a flat likelihood
+        far &= (kinds != "fixed") | (evidence.departures > 2 * WRONG_DEPARTURE)
     if (separating := far & (kinds == "fixed")).any() and evidence.spec.link != "identity":
         message = (
             "The data bound {} far better on one side, so the prior decides much of the other. The usual causes are "

@@ -220,10 +220,12 @@ def with_effects(structure: Structure, likelihood: Quadratic, theta: Tensor, noi
     else:
         precision, half_log_determinant = level_precision(structure, theta[:, core:])
         precision = precision[:, fixed:, fixed:]
-        root = root_of(information + precision)[0]
-        effects = apply(root, apply(root.mT, pull) + noise)
-        log_ratio = half_log_determinant + root.diagonal(0, -2, -1).log().sum(-1)
-        log_ratio -= 0.5 * (effects * apply(precision, effects)).sum(-1)
+        lower, failure = torch.linalg.cholesky_ex(information + precision)
+        standard = torch.linalg.solve_triangular(lower, pull[..., None], upper=False) + noise[..., None]
+        effects = torch.linalg.solve_triangular(lower.mT, standard, upper=True)[..., 0].nan_to_num_(0, 0, 0)
+        log_ratio = half_log_determinant - lower.diagonal(0, -2, -1).log().sum(-1)
+        log_ratio -= 0.5 * (effects * (precision @ effects[..., None])[..., 0]).sum(-1)
+        log_ratio.masked_fill_(failure > 0, -torch.inf)
     log_ratio += 0.5 * noise.square().sum(-1)
     return torch.cat([theta[:, :core], effects], 1), log_ratio
 

@@ -78,6 +78,13 @@ def choose_values(
 
     Also [owners, C] that regression, to be added to their values. Unless `final`, they only shape a proposal.
     """
+    if (
+        not final
+        and len(ladder) > 2
+        and not ladder[-2].structure.guided
+        and 4 * ladder[-2].row_cost < ladder[-1].row_cost
+    ):
+        ladder = ladder[:-1]  # near enough for a proposal
     if len(ladder) > 1:
         probes, tolerance = _probes(features, final), VALUE_TOLERANCE if final else PILOT_TOLERANCE
         exact = yield from log_likelihoods(ladder[-1], groups, points[probes], owners)

@@ -81,6 +81,16 @@ def test_format_1_loads_for_ever():
     assert model.forget("g11", record=0).summary().observations == wanted["observations"] - 1
 
 
+@pytest.mark.parametrize("name", ["series", "ordinal"])
+def test_format_2_loads_for_ever(name):
+    """Nor these. They are refined and mostly condensed, and `next` holds what they gave after one more row."""
+    model = Model.load(SAMPLES / f"format-2-{name}.rvgal")
+    wanted = json.loads((SAMPLES / f"format-2-{name}.json").read_text())
+    for found, then in ((model.summary(), wanted["saved"]), (model.update([wanted["row"]]).summary(), wanted["next"])):
+        assert gap(found.to_dict(), then) < 0.1
+        assert all(found.to_dict()[key] == then[key] for key in ("groups", "observations", "condensed_rows", "digest"))
+
+
 def test_damage_is_refused_or_harmless(tmp_path):
     whole, path = (SAMPLES / "format-1.rvgal").read_bytes(), tmp_path / "fit.rvgal"
     wanted, places = everything(Model.load(SAMPLES / "format-1.rvgal")), np.random.default_rng(0)

@@ -47,6 +47,8 @@ def record(kafka, folder):
         spec_of(name="paper", method="paper"),
         spec_of("y ~ x + (1 | g) + (1 | k)", name="crossed"),
         spec_of("y ~ x + (1 | g/k)", name="nested"),
+        spec_of("y ~ x + (1 | g) + ou(t | g)", "gaussian", name="series", limits={"group_rows": 3}),
+        spec_of(family="zero_inflated_poisson", name="zeros"),
     ]
     create_topics(kafka, PARTITIONS)
     frame.to_csv(folder / "rows.csv", index=False)
