@@ -1,5 +1,7 @@
 """Counts, with a log link."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -74,10 +76,15 @@ class NegativeBinomial(Counts):
         log_odds = eta - self.log_shape
         return log_odds, torch.nn.functional.softplus(log_odds, threshold=40)
 
+    @cached_property
+    def normaliser(self) -> Tensor:
+        return self.weight * ((self.y + self.shape).lgamma() - self.shape.lgamma())
+
     def log_density(self, prepared: Prepared) -> Tensor:
         log_odds, softplus = prepared
-        normaliser = self.weight * ((self.y + self.shape).lgamma() - self.shape.lgamma())
-        return normaliser + self.events * (log_odds - softplus) - self.row_shape * softplus
+        return torch.addcmul(self.normaliser, self.events, log_odds - softplus).addcmul_(
+            self.row_shape, softplus, value=-1
+        )
 
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
         chance, rest = prepared[0].sigmoid(), (-prepared[0]).sigmoid()

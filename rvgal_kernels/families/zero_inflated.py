@@ -31,31 +31,35 @@ class ZeroInflated(Family):
         return eta, information * self.weight
 
     def prepare(self, eta: Tensor) -> Prepared:
-        """The count's log density, the chance that the row is a count, its slopes, and its own intermediates."""
+        """The count's log density, and its own intermediates."""
         prepared = self.counts.prepare(eta)
-        density = self.counts.log_density(prepared)
-        return density, (density - self.rival).sigmoid_(), *self.counts.slopes(prepared), *prepared
+        return self.counts.log_density(prepared), *prepared
+
+    def _as_count(self, prepared: Prepared) -> tuple[Tensor, Tensor, Tensor]:
+        """The chance that the row is a count, and the count's slopes."""
+        return (prepared[0] - self.rival).sigmoid_(), *self.counts.slopes(prepared[1:])
 
     def log_density(self, prepared: Prepared) -> Tensor:
         return (torch.logaddexp(prepared[0], self.rival) + logsigmoid(-self.logit)).mul_(self.weight)
 
     def slopes(self, prepared: Prepared) -> tuple[Tensor, Tensor]:
-        _, share, score, information = prepared[:4]
+        share, score, information = self._as_count(prepared)
         weighted = self.weight * share
         pull = weighted * score
         return pull, (weighted * information).addcmul_(pull, (1 - share).mul_(score), value=-1)
 
     def working_information(self, prepared: Prepared) -> Tensor:
-        return self.weight * prepared[1] * prepared[3]
+        share, _, information = self._as_count(prepared)
+        return self.weight * share * information
 
     def local_slopes(self, prepared: Prepared) -> ParameterSlopes:
-        _, share, score = prepared[:3]
+        share, score, _ = self._as_count(prepared)
         weighted = self.weight * share
         doubt = weighted * (1 - share)
         first, mixed = [self.weight * (1 - self.chance) - weighted], [-doubt * score]
         upper = [[doubt - self.weight * self.chance * (1 - self.chance)]]
         if len(self.local) > 1:
-            own = self.counts.local_slopes(prepared[4:])
+            own = self.counts.local_slopes(prepared[1:])
             shared = doubt * own.first[0]
             first.insert(0, weighted * own.first[0])
             upper.insert(0, [weighted * own.second[0, 0] + shared * own.first[0], -shared])
