@@ -109,6 +109,8 @@ LARGEST_SAMPLE_BIAS = 2.0
 SMALL_SKEW, SMALL_BEND = 0.2, 0.05
 # Several factors are promised sds within a third as much again, and the error goes as the square of the skew.
 SEVERAL_FACTORS_SKEW = SMALL_SKEW * (4 / 3) ** 0.5
+# Terms within this many sds of the mode give as good a covariance for the points as those at it.
+NEAR_ENOUGH_TO_REUSE = 0.1
 # A posterior that was last measured to be this skewed is not worth trying so.
 CLEARLY_SKEWED = 0.3
 # A pass over fewer rows times nodes times points than this costs less than finding a cheaper way.

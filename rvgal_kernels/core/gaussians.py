@@ -14,7 +14,8 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """[B, d, d] x [B, d] -> [B, d]."""
     if matrix.shape[-1] > FEW_COLUMNS:
         return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
-    return (matrix * vector.unsqueeze(1)).sum(-1)
+    product: Tensor = torch.linalg.vecdot(matrix, vector.unsqueeze(1))
+    return product
 
 
 def sum_by(parent: Tensor, values: Tensor, count: int) -> Tensor:

@@ -6,6 +6,7 @@ The state's other scales are held at their means meanwhile: the term need not cu
 """
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -38,8 +39,7 @@ class _Nodes(NamedTuple):
 
     @classmethod
     def around(cls, structure: Structure, total: Quadratic, prior: Normal, phi: Normal) -> "_Nodes":
-        size = phi.mean.shape[1]
-        rule = quadrature(size, 1 if size == 1 else 0, False) if size <= 3 else _sampled(size)
+        rule = _rule(phi.mean.shape[1])
         points = phi.points(rule.nodes)[0]
         parts = [_factorised(structure, total, part) for part in points.split(CROSSED_NODES_AT_ONCE)]
         heights = torch.cat([part[1] for part in parts]) + rule.weights.log() + 0.5 * rule.nodes.square().sum(0)
@@ -99,23 +99,43 @@ def collapse(
     come back unchanged if they will do, so that the same terms always give the same posterior.
     """
     state, valid = maximise(likelihood, stand_in)
-    whole, held, first = likelihood + core, state.mean if valid else likelihood.centre, None
-    others = structure.working_order[structure.coefficients :]
+    attempt = partial(_agreeing, structure, likelihood, core, prior, stand_in, state, phi)
+    found, agreed = attempt(state.mean if valid else likelihood.centre)
+    if valid and not agreed:  # an outdated stand-in can put the other scales where the terms no longer hold
+        again, agreed = attempt(likelihood.centre)
+        return again if agreed else found
+    return found
+
+
+def _agreeing(
+    structure: Structure,
+    likelihood: Quadratic,
+    core: Quadratic,
+    prior: Normal,
+    stand_in: Quadratic,
+    state: Normal,
+    phi: Normal,
+    held: Tensor,
+) -> tuple[Collapsed, bool]:
+    """Hold the other scales at `held`, and then at the means that result, until those stay put.
+
+    The terms hold only nearby, so if the means go far, this gives the first result and False.
+    """
+    whole, others, first = likelihood + core, structure.working_order[structure.coefficients :], None
     nodes = _Nodes.around(structure, total := _coefficients(structure, whole, held), prior, phi)
     for _ in range(MOST_RECENTRINGS):
         nodes, weights = _centred(structure, total, prior, nodes)
         own = with_zeros(structure, _mean_precision(structure, nodes.points, weights))
         after, valid = maximise(likelihood, renewed := replace(core, precision=core.precision + own))
-        if _is_same(state, after):
-            return Collapsed(nodes, weights, total, stand_in, state)
+        if _is_same(state, after) and (first or torch.equal(held, state.mean)):
+            return Collapsed(nodes, weights, total, stand_in, state), True
         state, stand_in, first = after, renewed, first or Collapsed(nodes, weights, total, renewed, after)
-        # The other scales' means follow from the result. But the terms hold only nearby, so they may not go far.
         moves = (state.mean - likelihood.centre)[0, others].square() / state.root[0, others].square().sum(-1)
         if not valid or not (moves < LONGEST_SETTLED_MOVE**2).all():
             break
         total = _coefficients(structure, whole, state.mean)
     assert first is not None
-    return first
+    return first, False
 
 
 def _centred(structure: Structure, total: Quadratic, prior: Normal, nodes: _Nodes) -> tuple[_Nodes, Tensor]:
@@ -238,6 +258,15 @@ def with_zeros(structure: Structure, precision: Tensor) -> Tensor:
     return whole
 
 
-def _sampled(size: int) -> Rule:
+def first_stand_in(structure: Structure, prior: Normal) -> Tensor:
+    """[1, d, d]: the crossed effects' expected precision before there are rows."""
+    rule = _rule(prior.mean.shape[1])
+    return with_zeros(structure, _mean_precision(structure, prior.points(rule.nodes)[0], rule.weights))
+
+
+@cache
+def _rule(size: int) -> Rule:
+    if size <= 3:
+        return quadrature(size, 1 if size == 1 else 0, False)
     nodes = balanced_normals(max(128, 8 * size), size).T
     return Rule(nodes, torch.full_like(nodes[0], 1 / nodes.shape[1]))

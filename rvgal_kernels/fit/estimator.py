@@ -10,7 +10,7 @@ from torch import Tensor
 from rvgal_kernels.core.batched import Batched
 from rvgal_kernels.core.gaussians import Normal, Quadratic, maximise, root_of
 from rvgal_kernels.core.structure import Structure
-from rvgal_kernels.fit.crossed import Collapsed, collapse, joint_moments, level_precision, with_zeros
+from rvgal_kernels.fit.crossed import Collapsed, collapse, first_stand_in, joint_moments
 from rvgal_kernels.fit.mode_search import safe_fraction
 
 
@@ -35,8 +35,7 @@ def initial(structure: Structure, prior: Prior, count: int) -> Estimates:
     """Posteriors of no rows."""
     whole = prior.core.embed(torch.arange(structure.core_size), structure.size)
     if structure.crossed:
-        levels = with_zeros(structure, level_precision(structure, prior.phi.mean)[0])
-        whole = replace(whole, precision=whole.precision + levels)
+        whole = replace(whole, precision=whole.precision + first_stand_in(structure, prior.phi))
     state = Normal(whole.centre, whole.precision, root_of(whole.precision)[0])
     one = Estimates(state, whole, torch.zeros(1, dtype=torch.bool), prior.phi, *_side_by_side(state, prior.phi))
     return one.take(torch.zeros(count, dtype=torch.int64))
@@ -45,7 +44,9 @@ def initial(structure: Structure, prior: Prior, count: int) -> Estimates:
 def update(structure: Structure, prior: Prior, previous: Estimates, likelihood: Quadratic, damped: Tensor) -> Estimates:
     """The posteriors under `likelihood`. Where `damped` [B], no scale moves far from the likelihood's centre."""
     joint = torch.zeros_like(damped)
-    if structure.crossed:
+    if structure.crossed and not likelihood.precision.any():
+        previous = initial(structure, prior, len(previous))
+    elif structure.crossed:
         previous, joint = _with_crossed(structure, prior, previous, likelihood)
     state, trusted = maximise(likelihood, previous.prior)
     step = state.mean - likelihood.centre

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rvgal_kernels.core.batched import Steps
-from rvgal_kernels.core.gaussians import apply, maximise
+from rvgal_kernels.core.gaussians import Quadratic, apply, maximise
 from rvgal_kernels.core.rules import cubature
 from rvgal_kernels.fit.anchor import Anchor, Terms, cubature_offsets
 from rvgal_kernels.fit.guide import with_guide
@@ -26,6 +26,7 @@ from rvgal_kernels.tuning import (
     LARGEST_SAMPLE_BIAS,
     LEAST_PRIOR_DOMINANCE,
     MOST_NONLINEARITY,
+    NEAR_ENOUGH_TO_REUSE,
     NODE_TOLERANCE,
     SEVERAL_FACTORS_SKEW,
     SMALL_BEND,
@@ -76,7 +77,8 @@ class Points(NamedTuple):
         return (self.rules != self.anchor.rules).any(-1)
 
 
-def choose_points(problem: Problem, anchor: Anchor) -> Steps[Points]:
+def choose_points(problem: Problem, anchor: Anchor, at_hand: Quadratic | None) -> Steps[Points]:
+    """`at_hand` are the latest terms of all the groups at one point, pooled, if there are any."""
     points = Points.everywhere(problem, anchor)
     if _elements(problem, anchor.rules) < CHEAP_ELEMENTS:
         return points
@@ -87,7 +89,7 @@ def choose_points(problem: Problem, anchor: Anchor) -> Steps[Points]:
         return points
     points = yield from _coarsened(problem, points)
     if (hopeful := points.anchor.spread & (anchor.skew.amax(-1) < CLEARLY_SKEWED)).any():
-        points = yield from _from_all(problem, points, hopeful)
+        points = yield from _from_all(problem, points, hopeful, at_hand)
     return points._replace(rules=torch.where(points.anchor.spread[:, None], points.rules, anchor.rules))
 
 
@@ -97,23 +99,26 @@ def _elements(problem: Problem, fineness: Tensor) -> int:
     return int(problem.groups.count.sum()) * node_count((*rules, cubature(problem.structure.size)))
 
 
-def _corrected(problem: Problem, anchor: Anchor, central: Terms, active: Tensor) -> Steps[tuple[Terms, Tensor]]:
-    """The `central` terms with cubature of the gradients alone, and [S, d] what that added."""
-    gradients, own = (yield from problem.gradients(anchor, active)), central.quadratic
+def _corrected(
+    problem: Problem, anchor: Anchor, central: Quadratic, active: Tensor
+) -> Steps[tuple[Quadratic, Tensor, Tensor]]:
+    """The pooled `central` terms with cubature of the gradients alone, [S, d] what that added, and their `_surplus`."""
+    gradients = yield from problem.gradients(anchor, active)
     changes = gradients - gradients[:, :1]
     correction = cubature(problem.structure.size).weights @ changes
-    quadratic = replace(own, gradient=own.gradient + correction)
-    return Terms(quadratic, central.value, own.gradient[:, None] + changes), correction
+    terms = replace(central, gradient=central.gradient + problem.pool(correction))
+    return terms, correction, _surplus(problem, anchor, terms, central.gradient[:, None] + problem.pool(changes))
 
 
 def _from_sample(sample: Problem, points: Points, active: Tensor) -> Steps[Points]:
     anchor = points.anchor
-    terms, correction = yield from _corrected(sample, anchor, (yield from sample.terms(anchor.at_mean, active)), active)
-    measured = measure_nonlinearity(sample, anchor, terms)
+    central = sample.pooled((yield from sample.terms(anchor.at_mean, active)), anchor)
+    terms, correction, surplus = yield from _corrected(sample, anchor, central, active)
+    measured = _measured(anchor, surplus, cubature(sample.structure.size).weights)
     effect = apply(anchor.root.mT, sample.pool(correction))
     size = effect.norm(dim=-1)
     # A sample misses a column that few rows set, and a direction that the prior holds is bent by its first row.
-    ratios = anchor.normal.precision_ratios((sample.pooled(terms, anchor) + sample.held + sample.prior).precision)
+    ratios = anchor.normal.precision_ratios((terms + sample.held + sample.prior).precision)
     typical = (ratios[:, 0] > 1 / LARGEST_SAMPLE_BIAS) & (ratios[:, -1] < LARGEST_SAMPLE_BIAS)
     informed = anchor.normal.precision_ratios(sample.prior.precision)[:, -1] < 1 / LEAST_PRIOR_DOMINANCE
     small = torch.maximum(size / sample.fraction, measured.nonlinearity) < SMALL_EFFECT
@@ -123,23 +128,26 @@ def _from_sample(sample: Problem, points: Points, active: Tensor) -> Steps[Point
     return Points(anchor, torch.where(enough[sample.parent, None], correction, 0), points.rules)
 
 
-def _from_all(problem: Problem, points: Points, active: Tensor) -> Steps[Points]:
+def _from_all(problem: Problem, points: Points, active: Tensor, central: Quadratic | None) -> Steps[Points]:
     """The Hessian at the mean is as good as its expectation, if the gradient is nearly straight between the points."""
     before, structure = points.anchor, problem.structure
-    central = yield from problem.terms(before.at_mean, active)
-    laplace, valid = maximise(problem.pooled(central, before) + problem.held, problem.prior)
+    if central is None or (before.normal.distance(central.centre) > NEAR_ENOUGH_TO_REUSE).any():
+        central = problem.pooled((yield from problem.terms(before.at_mean, active)), before)
+    laplace, valid = maximise(central + problem.held, problem.prior)
     if not (active := active & valid).any():
         return points
-    anchor = before.moved_to(replace(laplace, mean=before.mean).where(active, before.normal))
+    anchor = before.moved_to(replace(laplace, mean=central.centre).where(active, before.normal))
     # Errors in placing and counting the nodes mostly cancel between points; what is left of them shows as `bend`.
     ample = (anchor.node_error < NODE_TOLERANCE / 3)[:, None] & ~points.is_coarse[:, None]
     rules = torch.where(ample, (anchor.rules - 1).clamp_min(0), points.rules)
-    terms, correction = yield from _corrected(_guided(problem, anchor), replace(anchor, rules=rules), central, active)
-    rule, surplus = cubature(structure.size), _surplus(problem, anchor, terms)
+    terms, correction, surplus = yield from _corrected(
+        _guided(problem, anchor), replace(anchor, rules=rules), central, active
+    )
+    rule = cubature(structure.size)
     measured = _measured(anchor, surplus, rule.weights)
     skew = torch.maximum(measured.skew, (rule.weights @ surplus.square()).sqrt()).amax(-1)
     bend = ((rule.nodes * rule.weights) @ surplus).abs().amax((-1, -2))
-    target = maximise(problem.pooled(terms, anchor) + problem.held, problem.prior)[0].mean
+    target = maximise(terms + problem.held, problem.prior)[0].mean
     near = active & (anchor.normal.distance(target) < 1)
     enough = near & (skew < (SEVERAL_FACTORS_SKEW if len(structure.factors) > 1 else SMALL_SKEW)) & (bend < SMALL_BEND)
     anchor = replace(measured.at_mean.where(enough, before), mean=torch.where(near[:, None], target, before.mean))
@@ -180,13 +188,13 @@ def measure_nonlinearity(problem: Problem, anchor: Anchor, terms: Terms) -> Anch
     """Read off the cubature points how far the gradient is from linear."""
     if not anchor.spread.any():
         return anchor
-    return _measured(anchor, _surplus(problem, anchor, terms), cubature(problem.structure.size).weights)
+    surplus = _surplus(problem, anchor, problem.pooled(terms, anchor), problem.pool(terms.point_gradients))
+    return _measured(anchor, surplus, cubature(problem.structure.size).weights)
 
 
-def _surplus(problem: Problem, anchor: Anchor, terms: Terms) -> Tensor:
+def _surplus(problem: Problem, anchor: Anchor, mean: Quadratic, gradients: Tensor) -> Tensor:
     """[B, C, d]: the gradient beyond its linear part, in the anchor's sds and as if all the groups were at hand."""
-    mean, offsets = problem.pooled(terms, anchor), cubature_offsets(problem.structure, anchor.root)
-    surplus = problem.pool(terms.point_gradients) - mean.gradient[:, None] + offsets @ mean.precision
+    surplus = gradients - mean.gradient[:, None] + cubature_offsets(problem.structure, anchor.root) @ mean.precision
     return surplus @ anchor.root / problem.fraction[:, None, None]
 
 

@@ -28,6 +28,7 @@ from rvgal_kernels.tuning import (
     MOST_RULE_CHECKS,
     MOST_STAND_INS,
     NEAR_SDS,
+    NODE_TOLERANCE,
     OBJECTIVE_SLACK,
     RULE_CHECK_LOG_STEP,
     SEARCH_FRACTION,
@@ -70,16 +71,23 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
             short = valid & (newton.distance(checked.mean) < 1)
             checked = checked.moved_to(newton.where(polishing & short, checked.normal))
             searching |= polishing & ~short
-        moved, more = yield from find_mode(problem, checked, searching, close)
+        # A step from a sample's mode is rough anyway, and the next coarser rule seldom errs by a fifth of an sd.
+        rules = torch.where(
+            (thinned & (checked.node_error < NODE_TOLERANCE / 3))[:, None],
+            (checked.rules - 1).clamp_min(0),
+            checked.rules,
+        )
+        moved, more = yield from find_mode(problem, replace(checked, rules=rules), searching, close)
+        moved = replace(moved, rules=checked.rules)
         shortened += more
         checking = ((moved.mean - checked.mean) * problem.structure.is_log).abs().amax(-1) > RULE_CHECK_LOG_STEP
         searching = torch.zeros_like(far)
         if not checking.any():
             break
+    at_hand = None if thinned.any() or len(far) > 1 else terms
     if problem.hierarchy and far.any():
-        at_hand = None if thinned.any() or len(far) > 1 else terms
-        problem, moved = yield from _under_own_prior(problem, moved, far, at_hand)
-    found = yield from _iterate(problem, (yield from choose_points(problem, moved)), torch.ones_like(far))
+        problem, moved, at_hand = yield from _under_own_prior(problem, moved, far, at_hand)
+    found = yield from _iterate(problem, (yield from choose_points(problem, moved, at_hand)), torch.ones_like(far))
     if not found.converged.all():
         # With fewer rows than effects, the mode sits in a funnel's neck, far from the mass. Come from outside.
         prior = Normal(problem.prior.centre, problem.prior.precision, root_of(problem.prior.precision)[0])
@@ -93,13 +101,13 @@ def settle(problem: Problem, anchor: Anchor, estimate: Normal, trusted: Tensor) 
 
 def _under_own_prior(
     problem: Problem, anchor: Anchor, active: Tensor, terms: Quadratic | None
-) -> Steps[tuple[Problem, Anchor]]:
+) -> Steps[tuple[Problem, Anchor, Quadratic | None]]:
     """The crossed effects' prior follows from the terms. Renewing it at the mode spares a second revisit's cubature."""
     assert problem.hierarchy is not None
-    for _ in range(MOST_STAND_INS):
-        if terms is None:
+    for count in range(MOST_STAND_INS):
+        if terms is None or count:
             terms = problem.pooled((yield from problem.terms(anchor.at_mean, active)), anchor)
-        likelihood, terms = terms + problem.held, None
+        likelihood = terms + problem.held
         active = active & maximise(likelihood, problem.prior)[1]
         problem = replace(problem, prior=problem.hierarchy(likelihood, problem.prior).where(active, problem.prior))
         newton, valid = maximise(likelihood, problem.prior)
@@ -109,7 +117,7 @@ def _under_own_prior(
         anchor = anchor.moved_to(newton.where(active & short, anchor.normal))
         if not (active := active & (move > STAND_IN_MOVE)).any():
             break
-    return problem, anchor
+    return problem, anchor, terms if len(active) == 1 else None
 
 
 def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]:

@@ -31,7 +31,7 @@ def derivatives(block: Block, integral: Integral, point_weights: Tensor, pooled:
     if own:
         local = family.local_slopes(integral.prepared)
         scores[-own:] = family.chain(local.first).sum(1)
-    expected_information = (information * weights).sum((1, 2))
+    expected_information = _over_nodes(information, weights)
     gradient, hessian = score_moments(scores, nodes.weights, weights, pooled)
 
     hessian[:, :size, :size] -= symmetric_sums(x * expected_information, x, pooled)
@@ -73,6 +73,15 @@ def second_moment(nodes: Nodes) -> Tensor:
     if len(weighted) <= 2:
         return (nodes.u[:, None] * weighted).sum(2, keepdim=True)
     return (weighted.permute(2, 3, 0, 1) @ nodes.u.permute(2, 3, 1, 0)).permute(2, 3, 0, 1)[:, :, None]
+
+
+def _over_nodes(values: Tensor, weights: Tensor) -> Tensor:
+    """[n, G]: `values` [n, K or 1, C, G] summed over nodes and points with `weights` [K, C, G]."""
+    if values.shape[1] == 1:
+        weights = weights.sum(0, keepdim=True)
+    elif values.numel() > SMALL_PRODUCT and values.shape[1] <= FEW_ROWS:
+        return dot(values.transpose(0, 1), weights).sum(1)
+    return (values * weights).sum((1, 2))
 
 
 def _stack_like(u: Tensor, count: int) -> Tensor:
