@@ -19,7 +19,6 @@ from rvgal_kernels.core.small_matrices import dot, invert_lower
 from rvgal_kernels.core.structure import Structure
 from rvgal_kernels.tuning import (
     CROSSED_NODES_AT_ONCE,
-    LARGEST_LOG_SCALE,
     LONGEST_SETTLED_MOVE,
     MOST_RECENTRINGS,
     RECENTRING_TOLERANCE,
@@ -64,7 +63,7 @@ class Collapsed(NamedTuple):
 def level_precision(structure: Structure, phi: Tensor) -> tuple[Tensor, Tensor]:
     """For `phi` [K, r]: the crossed effects' prior precision among the coefficients, and half its log determinant."""
     blocks, half_log_determinant = _level_blocks(structure, phi)
-    return _on_levels(structure, blocks), half_log_determinant
+    return _among_coefficients(structure, blocks), half_log_determinant
 
 
 def _level_blocks(structure: Structure, phi: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -81,10 +80,16 @@ def _level_blocks(structure: Structure, phi: Tensor) -> tuple[list[Tensor], Tens
     return blocks, half_log_determinant
 
 
-def _on_levels(structure: Structure, blocks: list[Tensor]) -> Tensor:
-    precision, first = blocks[0].new_zeros(len(blocks[0]), *[structure.coefficients] * 2), len(structure.fixed)
-    for block, codes in zip(blocks, structure.levels, strict=True):
-        shape = len(codes), block.shape[-1]
+def _among_coefficients(structure: Structure, blocks: list[Tensor]) -> Tensor:
+    return _on_levels(blocks, [len(codes) for codes in structure.levels], len(structure.fixed))
+
+
+def _on_levels(blocks: list[Tensor], counts: list[int], first: int) -> Tensor:
+    """Each block so many times along the diagonal, after `first` zeros."""
+    size = first + sum(count * block.shape[-1] for block, count in zip(blocks, counts, strict=True))
+    precision = blocks[0].new_zeros(len(blocks[0]), size, size)
+    for block, count in zip(blocks, counts, strict=True):
+        shape = count, block.shape[-1]
         own = slice(first, first := first + shape[0] * shape[1])
         precision[:, own, own].unflatten(2, shape).unflatten(1, shape).diagonal(0, 1, 3).copy_(block[..., None])
     return precision
@@ -150,7 +155,7 @@ def _centred(structure: Structure, total: Quadratic, prior: Normal, nodes: _Node
 
 def _mean_precision(structure: Structure, phi: Tensor, weights: Tensor) -> Tensor:
     """[1, coefficients, coefficients]: `level_precision`, averaged over the nodes."""
-    return _on_levels(
+    return _among_coefficients(
         structure, [torch.tensordot(weights, block, 1)[None] for block in _level_blocks(structure, phi)[0]]
     )
 
@@ -223,31 +228,41 @@ def with_effects(structure: Structure, likelihood: Quadratic, theta: Tensor, noi
 
     Also [C] the effects' log prior density less the log density that they were drawn from, by `noise` [C, effects].
     """
-    core, fixed = structure.core_size, len(structure.fixed)
+    core = structure.core_size
     at_zero = likelihood.around(torch.nn.functional.pad(likelihood.centre[:, :core], (0, structure.size - core)))
     pull = (
         at_zero.gradient[:, core:] - (theta[:, :core] - at_zero.centre[:, :core]) @ at_zero.precision[0, :core, core:]
     )
-    information = at_zero.precision[0, core:, core:]
-    if theta.shape[1] == core + 1 and len(information):  # one variance, so the same axes serve every point
-        log_sd, (values, axes) = (
-            theta[:, core:].clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE),
-            torch.linalg.eigh(information.nan_to_num(0, 0, 0)),
-        )
-        sds = (values.clamp_min(0) + torch.exp(-2 * log_sd)).rsqrt()
-        effects = (sds * (sds * (pull @ axes) + noise @ axes)) @ axes.T  # whichever axes were found
-        log_ratio = (sds.log() - log_sd - 0.5 * (effects / log_sd.exp()).square()).sum(-1)
-    else:
-        precision, half_log_determinant = level_precision(structure, theta[:, core:])
-        precision = precision[:, fixed:, fixed:]
-        lower, failure = torch.linalg.cholesky_ex(information + precision)
-        standard = torch.linalg.solve_triangular(lower, pull[..., None], upper=False) + noise[..., None]
-        effects = torch.linalg.solve_triangular(lower.mT, standard, upper=True)[..., 0].nan_to_num_(0, 0, 0)
-        log_ratio = half_log_determinant - lower.diagonal(0, -2, -1).log().sum(-1)
-        log_ratio -= 0.5 * (effects * (precision @ effects[..., None])[..., 0]).sum(-1)
-        log_ratio.masked_fill_(failure > 0, -torch.inf)
-    log_ratio += 0.5 * noise.square().sum(-1)
-    return torch.cat([theta[:, :core], effects], 1), log_ratio
+    information, phi = at_zero.precision[0, core:, core:].nan_to_num(0, 0, 0), theta[:, core:]
+    blocks, log_ratio = _level_blocks(structure, phi)
+    # The largest factor of one term has the same axes at every point, so only the others need factorising at each.
+    counts = [len(codes) for codes in structure.levels]
+    sizes = [count * (factor.size == 1) for count, factor in zip(counts, structure.crossed, strict=True)]
+    largest = sizes.index(max(sizes))
+    wide = torch.zeros(len(information), dtype=torch.bool)
+    wide[structure.level_starts[largest] - core :][: sizes[largest]] = True
+    counts[largest] -= sizes[largest]
+    values, axes = torch.linalg.eigh(information[wide][:, wide])
+    shared, wide_precision = information[~wide][:, wide] @ axes, blocks[largest][:, 0, :1]
+    variances, wide_pull = (values.clamp_min(0) + wide_precision).reciprocal(), pull[:, wide] @ axes
+
+    precision = _on_levels(blocks, counts, 0)
+    lower, failure = torch.linalg.cholesky_ex(
+        information[~wide][:, ~wide] + precision - (shared * variances[:, None]) @ shared.T
+    )
+    standard = torch.linalg.solve_triangular(
+        lower, (pull[:, ~wide] - (variances * wide_pull) @ shared.T)[..., None], upper=False
+    )
+    rest = torch.linalg.solve_triangular(lower.mT, standard + noise[:, ~wide, None], upper=True)[..., 0].nan_to_num_(
+        0, 0, 0
+    )
+    # Noise is turned onto the axes and back, so that the draws do not depend on which axes were found.
+    along = variances * (wide_pull - rest @ shared) + variances.sqrt() * (noise[:, wide] @ axes)
+    effects = torch.empty_like(pull)
+    effects[:, wide], effects[:, ~wide] = along @ axes.T, rest
+    log_ratio += 0.5 * (variances.log() - wide_precision * along.square()).sum(-1) + 0.5 * noise.square().sum(-1)
+    log_ratio -= (lower.diagonal(0, -2, -1).log() + 0.5 * rest * apply(precision, rest)).sum(-1)
+    return torch.cat([theta[:, :core], effects], 1), log_ratio.masked_fill_(failure > 0, -torch.inf)
 
 
 def with_zeros(structure: Structure, precision: Tensor) -> Tensor:

@@ -49,7 +49,8 @@ def integrators_at(
 ) -> Iterator[tuple[Tensor, slice, Integrator]]:
     """Block after block of groups at `points` [1, C, d], or each at its own [G, C, d]."""
     kind, theta = integrator_for(structure), points[:, :, structure.working_order].permute(2, 1, 0)
-    for index, chosen in kind.plan(structure, groups, points.shape[1], node_count(rules)):
+    plan = kind.plan_shared if len(points) == 1 else kind.plan
+    for index, chosen in plan(structure, groups, points.shape[1], node_count(rules)):
         own = theta[:, chosen] if len(points) == 1 else theta[:, chosen, index]
         yield index, chosen, kind(structure, groups.block(index), own.contiguous().to(structure.device), rules)
 
@@ -66,12 +67,18 @@ class _Part(NamedTuple):
 
 
 def _parts(
-    structure: Structure, groups: Groups, points: Tensor, rules: tuple[Rule, ...], kind: type[Integrator]
+    structure: Structure,
+    groups: Groups,
+    points: Tensor,
+    rules: tuple[Rule, ...],
+    kind: type[Integrator],
+    hessians: bool = True,
 ) -> Iterator[_Part]:
     """Block after block of groups, each at its owner's `points` [S, C, d]."""
     device, (owners, count, _) = structure.device, points.shape
     points = (points[:, :, structure.working_order] if structure.inner or structure.crossed else points).to(device)
-    for index, chosen in kind.plan(structure, groups, count, node_count(rules)):
+    plan = kind.plan if hessians or owners > 1 else kind.plan_shared
+    for index, chosen in plan(structure, groups, count, node_count(rules)):
         members = groups.block(index)
         owner = members.owner
         owner = (owner[:1] if owners == 1 or bool((owner == owner[0]).all()) else owner).to(device)
@@ -95,7 +102,7 @@ def sum_gradients(structure: Structure, groups: Groups, points: Tensor, rules: t
         axes = (cubature(factor.size) for factor in structure.integrated)
         rules = tuple(Rule(*(part[..., 1:].to(structure.device) for part in rule)) for rule in axes)
     gradient = torch.zeros_like(points, device=structure.device)
-    for part in _parts(structure, groups, points, rules, integrator_for(structure)):
+    for part in _parts(structure, groups, points, rules, integrator_for(structure), hessians=False):
         found = part.integrator.gradients(part.weight, part.pooled)
         gradient[:, part.points].index_add_(0, part.owner, found.permute(2, 1, 0))
         yield

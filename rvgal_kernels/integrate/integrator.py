@@ -50,6 +50,13 @@ class Integrator(ABC):
     def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
         """Which groups to take together, at which of the points."""
 
+    @classmethod
+    def plan_shared(
+        cls, structure: Structure, groups: Groups, points: int, nodes: int
+    ) -> Iterator[tuple[Tensor, slice]]:
+        """The same without Hessians, and at points that all groups share."""
+        return cls.plan(structure, groups, points, nodes)
+
     @abstractmethod
     def values(self) -> Tensor:
         """[C, G]: each group's marginal log-likelihood, less the family's `log_constant`."""

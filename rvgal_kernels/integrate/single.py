@@ -21,9 +21,21 @@ class SingleFactor(Integrator):
 
     @classmethod
     def plan(cls, structure: Structure, groups: Groups, points: int, nodes: int) -> Iterator[tuple[Tensor, slice]]:
+        return cls._plan(structure, groups, points, nodes, structure.size)
+
+    @classmethod
+    def plan_shared(
+        cls, structure: Structure, groups: Groups, points: int, nodes: int
+    ) -> Iterator[tuple[Tensor, slice]]:
+        return cls._plan(structure, groups, points, nodes, structure.core_size)
+
+    @staticmethod
+    def _plan(
+        structure: Structure, groups: Groups, points: int, nodes: int, size: int
+    ) -> Iterator[tuple[Tensor, slice]]:
         # More effects take more launches to find a mode, and so need a larger block to repay them.
         budget, per_row = block_elements(structure.device) * max(1, structure.unit.size // 2), points * nodes
-        per_group = max(per_row, structure.size) * structure.size // 2
+        per_group = max(per_row, size) * size // 2
         indexes = plan_blocks(groups, max(per_row, structure.coefficients), per_group, budget)
         return in_turns(groups, indexes, points, nodes, budget)
 

@@ -15,12 +15,13 @@ from rvgal_kernels.families import FAMILIES
 from rvgal_kernels.fit import estimator, point_choice
 from rvgal_kernels.fit import settle as settling
 from rvgal_kernels.fit.anchor import Anchor
+from rvgal_kernels.fit.crossed import level_precision, with_effects, with_zeros
 from rvgal_kernels.fit.damping import Damper
 from rvgal_kernels.fit.first_guess import first_guess
 from rvgal_kernels.fit.mode_search import find_mode
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.tuning import LONGEST_LOG_STEP, LONGEST_STEP, MOST_RATIO, STEPS_WITHOUT_PROGRESS
-from tests.kernels.problems import make_problem
+from tests.kernels.problems import CORRELATED, INTERCEPT, make_problem
 
 # The parameters are the intercept, the log of the groups' sd, and log sigma.
 STRUCTURE = Structure(FAMILIES["gaussian", "identity"], (ONE,), Factor((ONE,), ((0, 0),)), family_logs=(True,))
@@ -232,3 +233,20 @@ def test_the_same_terms_give_the_same_crossed_posterior_again():
     assert first.trusted
     assert not first.prior.equals(start.prior)
     assert estimator.update(structure, prior, first, terms, NO).state.equals(first.state)
+
+
+@pytest.mark.parametrize("factors", [(INTERCEPT,), (CORRELATED,), (INTERCEPT, CORRELATED, INTERCEPT)])
+def test_crossed_effects_are_drawn_from_their_exact_conditional(factors):
+    """Then the prior times the term, over the density of the draw, is the same for every draw."""
+    levels = tuple(torch.arange(2.0 + place).double() for place in range(len(factors)))
+    structure, random = replace(STRUCTURE, crossed=factors, levels=levels), np.random.RandomState(0)
+    size, core, root = structure.size, structure.core_size, random.normal(size=(structure.size, structure.size))
+    term = peak(random.normal(size=size), root @ root.T)
+    theta = one(0.3 * random.normal(size=core + sum(len(factor.entries) for factor in factors))).expand(5, -1)
+    states, log_ratio = with_effects(structure, term, theta, torch.tensor(random.normal(size=(5, size - core))))
+    precision, half_log_determinant = level_precision(structure, theta[:1, core:])
+    precision = with_zeros(structure, precision)[0, core:, core:] + term.precision[0, core:, core:]
+    bare = term.around(torch.nn.functional.pad(theta[:1, :core], (0, size - core)))
+    pull = bare.gradient[0, core:]
+    gain = 0.5 * (pull @ torch.linalg.solve(precision, pull) - precision.logdet()) + half_log_determinant
+    np.testing.assert_allclose(log_ratio + term.value(states), (gain + term.value(bare.centre)).expand(5))
