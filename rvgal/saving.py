@@ -15,6 +15,7 @@ from rvgal_engine.results.checks import update_checks
 from rvgal_engine.rows.groups import SEEN
 from rvgal_engine.rows.merge import arranged
 from rvgal_engine.rows.remembered import IDS_A_CHUNK, Chunk
+from rvgal_engine.rows.row_store import Contents
 from rvgal_engine.snapshot.loading import Loader
 from rvgal_engine.snapshot.pieces import piece_writes
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
@@ -90,8 +91,8 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
     is_first = index["format"] == 1  # it lists the groups from the least recently touched
     count, loader = array("count"), Loader(model)
     groups = model.open(index["groups"], model.posteriors.shares["partition"][array("shard" if is_first else "share")])
-    members = np.repeat(np.arange(len(count)), count)
-    model.store.splice(0 * count, arranged(groups, members, array("rows"), array("ids"), model.store.order))
+    kept = Contents(groups, count, array("rows"), array("ids"))
+    model.store.adopt(arranged(groups, kept.member, kept.rows, kept.ids, model.store.order) if is_first else kept)
     model.groups.restore_moments(
         groups, np.stack([groups + 1, groups + 1, 0 * groups + 1]) if is_first else array("seen")
     )

@@ -33,6 +33,9 @@ class GroupTable:
     def table(self) -> np.ndarray:
         return self._table[: len(self.names)]
 
+    def held(self) -> Ints:
+        return np.delete(np.arange(len(self.names)), self._free)
+
     def find(self, names: list[str]) -> Ints:
         """-1 for a group that is not held."""
         return np.fromiter(map(self.index_of.get, names, repeat(-1)), np.int64, len(names))

@@ -66,6 +66,12 @@ class Ragged:
             array[index] = new
         self.count[runs] = total
 
+    def adopt(self, runs: Ints, count: Ints, *values: np.ndarray) -> None:
+        """Begin with these very arrays, which nothing else may hold."""
+        self._end, pairs = int(count.sum()), zip(values, self.arrays, strict=True)
+        self.arrays = [np.ascontiguousarray(new, old.dtype).reshape(self._end, *old.shape[1:]) for new, old in pairs]
+        self.start[runs], self.count[runs], self._limit[runs] = count.cumsum() - count, count, count.cumsum()
+
     def _room(self, count: Ints) -> Ints:
         return count + count // SLACK * (count >= LEAST_WITH_SLACK) if self._slack else count
 

@@ -58,8 +58,9 @@ def as_groups(rows: Floats, count: Ints, owner: Ints, start: Ints | None = None)
 
 def sums_of(values: Hashes, count: Ints) -> Hashes:
     """Of consecutive runs, modulo 2^64."""
-    totals: Hashes = np.concatenate([np.zeros(1, np.uint64), values.cumsum()])[np.append(0, count.cumsum())]
-    return totals[1:] - totals[:-1]
+    sums, filled = np.zeros(len(count), np.uint64), np.flatnonzero(count)
+    sums[filled] = np.add.reduceat(values, (count.cumsum() - count)[filled])
+    return sums
 
 
 class RowStore:
@@ -122,6 +123,11 @@ class RowStore:
             self._index.add(record_keys(np.repeat(new, self.count[new])[closes], ids_held[closes]))
             self._indexed[new] = True
         return ~long | self._index.holds(record_keys(groups, ids))
+
+    def adopt(self, saved: Contents) -> None:
+        """Fill an empty store without a copy."""
+        self.patterns[saved.groups] = self.patterns_of(saved.rows, saved.count)
+        self._runs.adopt(saved.groups, saved.count, saved.rows, saved.ids, self._closes(saved))
 
     def splice(self, keep: Ints, tail: Contents) -> None:
         """Keep each group's first `keep` rows, and follow them with the `tail`."""

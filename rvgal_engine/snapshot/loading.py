@@ -63,13 +63,13 @@ class Loader:
         state, posteriors = self._state, self._state.posteriors
         self._place_pending()
         self._place_pieces()
-        groups = np.flatnonzero(np.fromiter(map(bool, state.groups.names), bool))
+        groups = state.groups.held()
         groups = groups[np.isin(state.share_of(groups, "partition"), list(partitions))]
         if state.spec.window is not None:  # a record stays stored until its last row has expired
             clock = np.where(state.share_of(groups, "outdated"), -np.inf, state.share_of(groups, "clock"))
             state.store.drop_first(*expired_rows(state, groups, clock - state.spec.window))
         state.store.drop_first(*already_condensed(state, groups))
-        filled = state.counts(groups)["rows"] > 0
+        filled = state.store.count[groups] + state.condensed.totals["rows"][groups] > 0
         state.close(groups[~filled])
         groups, shares = groups[filled], np.flatnonzero(np.isin(posteriors.shares["partition"], list(partitions)))
         self._compare(groups, shares, exact)
