@@ -86,7 +86,10 @@ def _read(archive: zipfile.ZipFile, index: dict[str, Any], name: str, device: to
 
     def array(part: str) -> Any:
         with archive.open(f"{part}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+            found = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # the checksum is compared only at the end
+                raise ValueError("the array is shorter than its file")
+            return found
 
     is_first = index["format"] == 1  # it lists the groups from the least recently touched
     count, loader = array("count"), Loader(model)

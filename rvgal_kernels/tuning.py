@@ -157,7 +157,7 @@ OUTRUN = 3.0
 # Once rows have stood still for so long, they get a refinement of their own.
 QUIET_SECONDS = 0.5
 # A coarser rule will do for values if, once corrected, its log-likelihood errs by less than this at so many points.
-VALUE_TOLERANCE, FEWEST_PROBES = 0.05, 48
+VALUE_TOLERANCE, FEWEST_PROBES = 0.02, 48
 # Further probes lie beyond all but one in so many draws, where a rule that fails would move an interval's end.
 PROBED_TAIL = 200
 # A probe counts in full down to this far below the median log-likelihood, which takes in the intervals' ends.
@@ -291,6 +291,8 @@ BEYOND_REACH_ERROR = 0.1
 QUARTIC_BARRIER = 0.01
 # A variance is taken for at least this part of the whole, so that the points stay within reach of it.
 LEAST_PART = 1e-3
+# With this sd, a log timescale may yet move to wherever the rows begin to tell.
+VAGUE_TIMESCALE = 0.7
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.
 FORECAST_DRAWS = 64
 

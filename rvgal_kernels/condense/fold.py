@@ -27,6 +27,7 @@ from rvgal_kernels.tuning import (
     QUARTIC_BARRIER,
     QUARTIC_REACH,
     SITE_LOOKAHEAD,
+    VAGUE_TIMESCALE,
 )
 
 
@@ -74,12 +75,14 @@ class Fold(Condenser):
         # A variance that is this part of the whole gives each row an information of (power x part)^2 / 2.
         information = situation.posteriors.precision.diagonal(0, -2, -1)[posterior, -len(powers) :].T
         part = (2 * information / situation.rows[posterior].clamp_min(1)).sqrt() / powers.abs()
-        # Rows can say nothing of a timescale because it is far too short. Only a long one may be lengthened freely.
+        # Rows can say nothing of a timescale because it is far too short. A vague one must be long to be cheap
+        # to lengthen.
         times = rows.rows[:, self.structure.series] if len(rows.rows) else torch.zeros(1)
         first, last = (times[each.clamp(0, len(times) - 1)] for each in (rows.start, rows.start + rows.count - 1))
         span = (last - first) * (earlier + rows.count) / (rows.count - 1).clamp_min(1)
         timescales = span * situation.theta[rows.owner, 1 - len(powers)].neg().exp()
-        part[1] = torch.maximum(part[1], torch.where(rows.count > 1, timescales, 1))
+        vagueness = situation.posteriors.root[posterior, 1 - len(powers)].square().sum(-1) / VAGUE_TIMESCALE**2
+        part[1] = torch.maximum(part[1], torch.where(rows.count > 1, timescales, 1).minimum(vagueness))
         return part.clamp(LEAST_PART, 1).to(self.structure.device)
 
     def _blocks(

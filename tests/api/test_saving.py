@@ -108,6 +108,17 @@ def test_damage_is_refused_or_harmless(tmp_path):
             assert "fit.rvgal is not a saved rvgal model, or is damaged" in str(error)
 
 
+def test_an_array_whose_header_is_damaged_is_refused(tmp_path):
+    """Narrower items would end the read before the checksum is compared."""
+    frame = [{"g": row % 50, "y": row % 7} for row in range(3000)]
+    Model.from_formula("y ~ 1 + (1 | g)", "gaussian", frame).update(frame).save(path := tmp_path / "fit.rvgal")
+    whole = path.read_bytes()
+    path.write_bytes(whole.replace(b"<u8", b"<u4", 1))
+    assert path.read_bytes() != whole
+    with pytest.raises(RvgalError, match="is damaged"):
+        Model.load(path)
+
+
 def test_newer_and_missing_files_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "newer.rvgal", "w") as archive:
         archive.writestr("index.json", '{"format": 3}')

@@ -129,13 +129,13 @@ def test_the_recursion_at_many_points_gives_the_likelihood_with_or_without_folde
     torch.testing.assert_close(finish(log_likelihoods(rung, short, points, 1)), scanned)
 
 
-def errors_after(thetas, now):
+def errors_after(thetas, now, sd=0.1):
     """Of a series whose rows are folded in even parts, each at the next of `thetas`."""
     structure, groups, _ = problem("alone")
     groups, condenser, step = groups.take(torch.tensor([1])), condenser_for(structure, 4), 20 // len(thetas)
 
     def at(theta):
-        posterior = Normal(theta[None], *[torch.eye(len(theta)).double()[None] * scale for scale in (100, 0.1)])
+        posterior = Normal(theta[None], *[torch.eye(len(theta)).double()[None] * scale for scale in (sd**-2, sd)])
         return Situation(structure, groups, posterior, torch.tensor([1e5]), 2)
 
     stand_ins = replace(groups, rows=torch.zeros(0, condenser.width).double(), count=0 * groups.count)
@@ -154,7 +154,7 @@ def test_a_fold_remembers_the_error_of_the_one_that_it_was_made_from():
 
 def test_a_timescale_that_is_too_short_to_show_cannot_be_lengthened_for_nothing():
     short, long = (torch.tensor([0, 0, 0, log_timescale, 0]).double() for log_timescale in (-6, 3))
-    assert errors_after([short], long)[0] > 1
+    assert errors_after([short], long, sd=0.7)[0] > 1
 
 
 @pytest.mark.parametrize("observed", [False, True])
