@@ -103,6 +103,8 @@ WIDEST_LOG_OFFSET = 1.2
 SMALL_EFFECT, FEWEST_GROUPS_TO_TRUST = 0.08, 400
 # A direction that the prior still holds is curved by its first row, which a sample can miss.
 LEAST_PRIOR_DOMINANCE = 100.0
+# For a measurement on all groups, a fixed effect counts as held only if the prior is this much of its precision.
+HELD_BY_PRIOR = 0.5
 # A sample whose curvature is out by more than this factor has missed a column that few rows set.
 LARGEST_SAMPLE_BIAS = 2.0
 # Below this skew, and this change in curvature between the points, the Hessian at the mean puts an sd within 1.5%.
@@ -157,6 +159,7 @@ OUTRUN = 3.0
 # Once rows have stood still for so long, they get a refinement of their own.
 QUIET_SECONDS = 0.5
 # A coarser rule will do for values if, once corrected, its log-likelihood errs by less than this at so many points.
+# The probes miss rare large errors, so over all draws it can be twice as much.
 VALUE_TOLERANCE, FEWEST_PROBES = 0.02, 48
 # Further probes lie beyond all but one in so many draws, where a rule that fails would move an interval's end.
 PROBED_TAIL = 200

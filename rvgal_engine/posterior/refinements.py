@@ -279,7 +279,7 @@ class Refinements:
         else:
             del shares.requests[first]
             shares.leaders.add(first)
-            usable = (kept := weights.truncated()).effective >= USABLE_DRAWS
+            usable = (kept := weights.truncated()).effective >= USABLE_DRAWS and request.final
             correction = weights.log_mean - gaussian_evidence(spec, structure, gaussian, terms, value)
             posteriors.refined[index] = Refined(
                 request.serial,

@@ -188,6 +188,8 @@ class Fold(Condenser):
         # Effects and refinement ask for the past at draws far out, where the quartic must still hold.
         far = quartic.coordinates(away + 3 * sides, past.part)[0].abs().amax((0, 1))
         errors += (BEYOND_REACH_ERROR * (far - QUARTIC_REACH).clamp_min(0) * (past.rows[0] > 0)).cpu()
+        # A vague timescale marks a ridge between the process and the noise, which no one quartic follows.
+        errors += ((root[1].norm(dim=0) - VAGUE_TIMESCALE / 2).clamp_min(0) * (past.rows[0] > 0)).cpu()
         return torch.maximum(errors.nan_to_num(torch.inf, torch.inf), past.inherited[0].cpu())
 
 

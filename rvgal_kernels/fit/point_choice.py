@@ -23,6 +23,7 @@ from rvgal_kernels.tuning import (
     COARSE_SAVING,
     COSTLY_ELEMENTS,
     FEWEST_GROUPS_TO_TRUST,
+    HELD_BY_PRIOR,
     LARGEST_SAMPLE_BIAS,
     LEAST_PRIOR_DOMINANCE,
     MOST_NONLINEARITY,
@@ -88,9 +89,26 @@ def choose_points(problem: Problem, anchor: Anchor, at_hand: Quadratic | None) -
     if not points.anchor.spread.any() or problem.structure.series is not None:  # its gradients are no cheaper alone
         return points
     points = yield from _coarsened(problem, points)
-    if (hopeful := points.anchor.spread & (anchor.skew.amax(-1) < CLEARLY_SKEWED)).any():
+    if (
+        hopeful := points.anchor.spread & ~awaits_rows(problem, anchor) & (anchor.skew.amax(-1) < CLEARLY_SKEWED)
+    ).any():
         points = yield from _from_all(problem, points, hopeful, at_hand)
     return points._replace(rules=torch.where(points.anchor.spread[:, None], points.rules, anchor.rules))
+
+
+def awaits_rows(problem: Problem, anchor: Anchor) -> Tensor:
+    """[B]: whether the prior holds some mix of the fixed effects, as for a level with no rows yet.
+
+    Nothing shows as skew there, but the first rows to come may say nothing at the mean and much further out.
+    """
+    size = len(problem.structure.fixed)
+    if not size or problem.structure.family.is_gaussian:
+        return torch.zeros_like(anchor.spread)
+    root = anchor.root[:, :size]
+    ratios: Tensor = torch.linalg.eigvalsh(
+        (root.mT @ problem.prior.precision[:, :size, :size] @ root).nan_to_num(0, 0, 0)
+    )
+    return ratios[:, -1] > HELD_BY_PRIOR
 
 
 def _elements(problem: Problem, fineness: Tensor) -> int:

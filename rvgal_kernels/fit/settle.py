@@ -17,7 +17,7 @@ from rvgal_kernels.fit.first_guess import first_guess
 from rvgal_kernels.fit.held import curves_down
 from rvgal_kernels.fit.mode_search import find_mode, safe_fraction
 from rvgal_kernels.fit.node_choice import choose_nodes, free_fineness
-from rvgal_kernels.fit.point_choice import Points, choose_points, measure_nonlinearity
+from rvgal_kernels.fit.point_choice import Points, awaits_rows, choose_points, measure_nonlinearity
 from rvgal_kernels.fit.problem import Problem
 from rvgal_kernels.tuning import (
     BACKLOG_ERROR,
@@ -36,6 +36,7 @@ from rvgal_kernels.tuning import (
     SEARCH_ROWS,
     SETTLED_ERROR,
     SMALL_EFFECT,
+    SMALL_SKEW,
     STAND_IN_MOVE,
 )
 
@@ -173,7 +174,11 @@ def _iterate(problem: Problem, points: Points, active: Tensor) -> Steps[Settled]
         # A correction is of the covariance that it was measured under. If that matters, another revisit must follow.
         outdated = ~anchor.spread & ~slight & (anchor.nonlinearity * start.growth(anchor.precision) > SETTLED_ERROR)
         anchor = anchor.moved_to(replace(start, mean=anchor.mean).where(outdated, anchor.normal))
-    anchor = replace(anchor, spread=anchor.spread & ~points.is_coarse)  # later groups get the fine rule, at the mean
+    if (
+        points.is_coarse.any()
+    ):  # later groups get the fine rule, at the mean unless a coefficient is wide enough to bend
+        straight = (anchor.skew[:, : len(problem.structure.fixed)] < SMALL_SKEW).all(-1) & ~awaits_rows(problem, anchor)
+        anchor = replace(anchor, spread=anchor.spread & ~(points.is_coarse & straight))
     return Settled(anchor, kept.around(anchor.mean[problem.parent]), values, converged, damper.shortened)
 
 

@@ -209,3 +209,19 @@ def test_a_response_outside_the_range_is_refused(name, column, value):
 def test_a_reversed_term_is_refused_with_the_right_formula():
     with pytest.raises(RvgalError, match=r"looks reversed.*\(x \| g\)"):
         Model.from_formula("y ~ x + (g | x)", "poisson", scenario("poisson-20-groups").frame)
+
+
+@pytest.mark.parametrize("late", ["a", "c"])
+def test_the_first_rows_of_an_empty_level_count_though_they_say_nothing_at_the_mean(late):
+    """Enough groups for the others' terms to be taken at the mean. Level a is the baseline, and has no column."""
+    random, g = np.random.RandomState(1), np.repeat(np.arange(600), 10)
+    arms = [arm for arm in "abc" if arm != late]
+    early = pd.DataFrame({"g": g, "e": 1.0, "arm": random.choice(arms, len(g))})
+    early["y"] = random.poisson(np.exp(random.normal(size=600)[g]))
+    first = pd.DataFrame({"g": 9000 + np.arange(10), "e": 5e-5, "arm": late, "y": 0})
+    both, settings = pd.concat([early, first]), {"prior": {"fixed": {"sd": 10}}}
+    streamed, whole = (
+        Model.from_formula("y ~ arm + (1 | g) + offset(log(e))", "poisson", both, **settings) for _ in range(2)
+    )
+    found, wanted = streamed.update(early).update(first).summary(), whole.update(both).summary()
+    assert found["arm[c]"][1:3] == pytest.approx(wanted["arm[c]"][1:3], abs=0.05 * wanted["arm[c]"].sd)

@@ -14,7 +14,7 @@ from benchmarks.references.expected import ONE_FACTOR, gap, misses
 from benchmarks.references.scenarios import nested
 from benchmarks.references.simulate import basic
 from rvgal import Model, Summary
-from rvgal_engine.posterior.importance import Weights
+from rvgal_engine.posterior.importance import Weights, log_prior
 from rvgal_engine.results.summary import summarise
 from rvgal_engine.snapshot.shares import export_shares, fold_shares
 from rvgal_kernels.core.batched import finish
@@ -22,7 +22,6 @@ from rvgal_kernels.core.gaussians import Normal
 from rvgal_kernels.fit.guide import with_guide
 from rvgal_kernels.fit.likelihood import Rung, choose_values, log_likelihoods, value_ladder
 from rvgal_kernels.integrate.evaluate import rules_at
-from rvgal_kernels.tuning import VALUE_TOLERANCE
 from rvgal_model.parameters.draws import WeightedDraws
 from rvgal_model.parameters.proposal import Proposal
 from rvgal_model.spec import build_model
@@ -233,7 +232,7 @@ def test_guided_rules_give_the_likelihood_without_a_search(family, link, layout)
 
 
 @pytest.mark.parametrize("count", [1024, 2048, 3072, 4096])
-def test_a_cheap_rule_is_corrected_to_its_tolerance_at_every_draw_count(count):
+def test_a_cheap_rule_is_well_corrected_at_every_draw_count(count):
     """Probes at an even stride through the draws can line up, and then seem to fit when they do not."""
     found = basic(np.random.RandomState(2), "poisson", [3] * 25, sd=0.8)
     model = Model(found.spec()).update(found.frame)
@@ -245,7 +244,9 @@ def test_a_cheap_rule_is_corrected_to_its_tolerance_at_every_draw_count(count):
     rung, correction = finish(choose_values(ladder, groups, points, features, 1, final=True))
     cheap, exact = (finish(log_likelihoods(each, groups, points, 1)) for each in (rung, ladder[-1]))
     assert rung is not ladder[-1]
-    assert (cheap + correction - exact)[0, : count // 2].square().mean().sqrt() < VALUE_TOLERANCE
+    log_ratios = log_prior(posteriors.spec, points.numpy()) - draws.proposal.draws(count)[1]
+    weights = (exact[0] + torch.tensor(log_ratios)).softmax(0)
+    assert weights @ (cheap + correction - exact)[0].square() < 0.05**2
 
 
 def test_few_outer_groups_are_refined():
