@@ -268,6 +268,8 @@ FORGOTTEN_AFTER = 40.0
 RECURSION_WIDTH_FRACTION, RECURSION_ROWS = 1 / 32, 32
 # From this many series side by side, it also beats the scan at folding them.
 FEWEST_GROUPS_BY_ROW = 3
+# A scan of fewer series or points side by side is not vectorised, and costs twice as much as taking them singly.
+NARROWEST_SCAN = 4
 # Forward differences of a gradient: the step's own error and rounding's are then both about a millionth.
 DIFFERENCE_STEP = 1e-5
 # A difference that is itself differenced needs a longer step.

@@ -16,7 +16,7 @@ from rvgal_kernels.integrate.integrator import Derivatives, Integrator, Members,
 from rvgal_kernels.series.past import Past
 from rvgal_kernels.series.path import Series
 from rvgal_kernels.series.sites import Fitted, family_gradient, fit_sites, unmatched_gradient
-from rvgal_kernels.tuning import DIFFERENCE_STEP, FINEST_SITE_RULE
+from rvgal_kernels.tuning import DIFFERENCE_STEP, FINEST_SITE_RULE, NARROWEST_SCAN
 
 
 class SeriesIntegrator(Integrator):
@@ -52,10 +52,9 @@ class SeriesIntegrator(Integrator):
         start = None
         if not self.structure.family.is_gaussian and theta.shape[1] > 1:
             start = (near or self.first_point()).path.sites
-        stride = max(
-            1, 2 * block_elements(theta.device) // (self.rows.columns[0].numel() * len(self.site_rule.weights))
-        )
-        turns = (Series(self.structure, self.rows, self.past, part) for part in theta.split(stride, 1))
+        fitting = 2 * block_elements(theta.device) // (self.rows.columns[0].numel() * len(self.site_rule.weights))
+        at_once = fitting if fitting * self.count >= NARROWEST_SCAN else 1
+        turns = (Series(self.structure, self.rows, self.past, part) for part in theta.split(at_once, 1))
         return torch.cat([question(fit_sites(series, self.site_rule, start, near is not None)) for series in turns], -2)
 
     def values(self) -> Tensor:
