@@ -5,7 +5,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.client import KafkaSettings, describe_error, flush
+from rvgal_schemas.kafka.client import KafkaSettings, describe_error
 
 DEFAULTS = {"delivery.timeout.ms": 60_000, "compression.type": "lz4", "queue.buffering.max.kbytes": 65_536}
 
@@ -42,7 +42,7 @@ class Delivery:
     def flush(self) -> None:
         try:
             # Short waits let Ctrl-C through.
-            while self._error is None and not self._closed and flush(self._client, 0.1):
+            while self._error is None and not self._closed and self._client.flush(0.1):
                 pass
         except KafkaException as error:
             self._error = self._error or error.args[0]

@@ -36,6 +36,7 @@ from rvgal_tables.values.labels import as_text
 Kind = Literal["missing", "number", "date", "truth"]
 DATES_TO_TELL_ORDER, DOUBTFUL_DATES = 60, 12
 SPREADSHEET_1970 = 25_569
+MOST_SECONDS = 1e11  # the year 5138, or 1973 in milliseconds
 TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -279,9 +280,15 @@ class NumberReader:
             if low >= 5e11 and high <= 5e12:
                 self._refuse(column, known, "may be in milliseconds. Give --dates milliseconds or --dates seconds.")
         if column in self._dates and self._options.dates != "seconds":
-            complaint = "is too small for seconds since 1970. Write a date like 2024-01-31, or give --dates seconds."
-            self._refuse(column, np.abs(values) < LEAST_SECONDS, complaint)
+            return lambda moments: self._seconds_since_1970(column, moments)
         return lambda moments: moments
+
+    def _seconds_since_1970(self, column: str, moments: Floats) -> Floats:
+        complaint = "is too small for seconds since 1970. Write a date like 2024-01-31, or give --dates seconds."
+        self._refuse(column, np.abs(moments) < LEAST_SECONDS, complaint)
+        complaint = "is too large for seconds since 1970. Write a date like 2024-01-31, or give --dates milliseconds."
+        self._refuse(column, np.abs(moments) >= MOST_SECONDS, complaint)
+        return moments
 
     def _compact_dates(self, column: str, digits: Floats, layout: str) -> Floats:
         moments = from_digits(digits, layout)

@@ -400,6 +400,16 @@ def test_a_small_number_is_no_date():
         read_all({"g": 1, "x": 240101}, SPEC.replace(read={"date_columns": {"x": "day"}}), response=False)
 
 
+@pytest.mark.parametrize("ticks_a_second", [10**3, 10**6, 10**9])
+@pytest.mark.parametrize("first_is_right", [False, True])
+def test_finer_ticks_are_not_taken_for_seconds(save, ticks_a_second, first_is_right):
+    spec, moment = SPEC.replace(read={"date_columns": {"x": "day"}}), 1_772_427_600
+    frame = pd.DataFrame({"g": 1, "x": [moment * (1 if first_is_right else ticks_a_second), moment * ticks_a_second]})
+    for data in (frame, frame.to_dict("records"), save(frame)):
+        with pytest.raises(RvgalError, match="--dates milliseconds"):
+            read_all(data, spec, response=False)
+
+
 @pytest.mark.parametrize("label", ["All patients", "Max", "Keskiarvo"])
 def test_a_last_group_of_one_with_an_odd_name_gets_a_warning(save, label):
     with pytest.warns(DataWarning, match=f"line 62, column 'g': '{label}' counts as a group of one row"):

@@ -15,7 +15,6 @@ from rvgal_consumer.ingest.work import Write
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.ops.failures import Interrupted
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.client import flush
 from rvgal_schemas.kafka.topics import alter_command
 
 DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
@@ -98,7 +97,7 @@ def _transact(producer: Producer, writes: list[Write], inputs: Inputs) -> None:
             except BufferError:
                 producer.poll(0.01)
     # 3. Wait for them. Aborted with records still in flight, a producer loses its sequence and cannot try again.
-    flush(producer, CALL_SECONDS)
+    producer.flush(CALL_SECONDS)
     # 4. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
     _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.group.proof())
     # 5. Commit.

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from rvgal_model.errors import RvgalError
@@ -129,17 +129,6 @@ class KafkaSettings:
 def _spelling(value: object) -> str:
     text = str(value).lower()
     return {"1": "true", "t": "true", "0": "false", "f": "false"}.get(text, text) if len(text) == 1 else text
-
-
-def flush(producer: Producer, seconds: float) -> int:
-    """`Producer.flush` hides a fatal error, or Ctrl-C, in a SystemError if a line of its log comes next."""
-    try:
-        return producer.flush(seconds)
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        raise cause or KafkaException(KafkaError(KafkaError._FATAL, "The producer has failed")) from None
 
 
 def connected_admin(settings: KafkaSettings, timeout: float = 10.0) -> AdminClient:
