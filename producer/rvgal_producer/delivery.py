@@ -6,6 +6,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import KafkaSettings, describe_error
+from rvgal_schemas.kafka.polling import guarded
 
 DEFAULTS = {"delivery.timeout.ms": 60_000, "compression.type": "lz4", "queue.buffering.max.kbytes": 65_536}
 
@@ -32,9 +33,9 @@ class Delivery:
         self._raise_failure()
         try:
             while not self._offer(topic, key, value, partition, more):
-                self._client.poll(0.1)
+                guarded(self._client.poll, 0.1)
                 self._raise_failure()
-            self._client.poll(0)
+            guarded(self._client.poll, 0)
         except KafkaException as error:
             self._error = self._error or error.args[0]
         self._raise_failure()
@@ -42,7 +43,7 @@ class Delivery:
     def flush(self) -> None:
         try:
             # Short waits let Ctrl-C through.
-            while self._error is None and not self._closed and self._client.flush(0.1):
+            while self._error is None and not self._closed and guarded(self._client.flush, 0.1):
                 pass
         except KafkaException as error:
             self._error = self._error or error.args[0]

@@ -8,6 +8,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, Top
 from rvgal_consumer.ops.failures import note_consumer_error
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings
 from rvgal_schemas.kafka.log_reader import reader_config
+from rvgal_schemas.kafka.polling import guarded
 from rvgal_schemas.records.keys import ForgottenKey, Key, ShareKey
 from rvgal_schemas.records.latest import Latest
 
@@ -25,7 +26,7 @@ class LogReader:
 
     def poll(self, timeout: float) -> list[Message]:
         records = []
-        for message in self.consumer.consume(RECORDS_AT_ONCE, timeout):
+        for message in guarded(self.consumer.consume, RECORDS_AT_ONCE, timeout):
             partition, offset, error = message.partition() or 0, message.offset() or 0, message.error()
             if error is None:
                 records.append(message)

@@ -15,6 +15,7 @@ from rvgal_consumer.ingest.work import Write
 from rvgal_consumer.ops.deployment import Deployment
 from rvgal_consumer.ops.failures import Interrupted
 from rvgal_model.errors import RvgalError
+from rvgal_schemas.kafka.polling import guarded
 from rvgal_schemas.kafka.topics import alter_command
 
 DEFAULTS = {"transaction.timeout.ms": 10_000, "linger.ms": 5, "retry.backoff.ms": 10}
@@ -95,9 +96,9 @@ def _transact(producer: Producer, writes: list[Write], inputs: Inputs) -> None:
                 producer.produce(*write)
                 break
             except BufferError:
-                producer.poll(0.01)
+                guarded(producer.poll, 0.01)
     # 3. Wait for them. Aborted with records still in flight, a producer loses its sequence and cannot try again.
-    producer.flush(CALL_SECONDS)
+    guarded(producer.flush, CALL_SECONDS)
     # 4. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
     _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.group.proof())
     # 5. Commit.

@@ -16,6 +16,7 @@ from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client_errors import Unreachable
 from rvgal_schemas.kafka.client_errors import describe_error as describe_error
 from rvgal_schemas.kafka.client_properties import Redacted, check_property, properties_from_env, read_properties
+from rvgal_schemas.kafka.polling import guarded
 from rvgal_schemas.kafka.topic_names import MAX_MESSAGE_BYTES, Topics
 
 DEFAULT_SERVERS = "127.0.0.1:9092"
@@ -147,7 +148,7 @@ def connected_admin(settings: KafkaSettings, timeout: float = 10.0) -> AdminClie
         with suppress(KafkaException):
             admin.list_topics(settings.topics.observations, timeout=wait)
             return admin
-        admin.poll(0.01)
+        guarded(admin.poll, 0.01)
         codes = {error.code() for error in errors}
         elapsed = time.monotonic() - started
         # A name can have several addresses, so one round of refused connections is not yet the answer.

@@ -19,6 +19,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 from rvgal_model.errors import RvgalError
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin, describe_error
 from rvgal_schemas.kafka.client_errors import request_failure
+from rvgal_schemas.kafka.polling import guarded
 from rvgal_schemas.kafka.topics import require_topics_with
 
 # Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
@@ -101,7 +102,7 @@ def read_to_end(
         )
         deadline = time.monotonic() + patience
         while unread:
-            message = consumer.poll(0.1)
+            message = guarded(consumer.poll, 0.1)
             if message is None:
                 if time.monotonic() > deadline:
                     raise _stalled(topic, unread, patience)
