@@ -27,6 +27,7 @@ from rvgal_kernels.tuning import (
     QUARTIC_BARRIER,
     QUARTIC_REACH,
     SITE_LOOKAHEAD,
+    UNSETTLING_ERROR,
     VAGUE_TIMESCALE,
 )
 
@@ -158,7 +159,9 @@ class Fold(Condenser):
         h, rows = first.path.series.h[:, 0].expand_as(old.anchor), old.rows + count
         earlier, gap = old.rows / rows, old.origin - h
         scatter = earlier * (old.scatter + (1 - earlier) * gap**2)
-        where = (old.datum, centre, h, part, h + earlier * gap, scatter, old.inherited * earlier.sqrt())
+        # More rows dilute a small error. A large one may hold the estimate in a wrong place, where all later rows fold.
+        inherited = torch.where(old.inherited > UNSETTLING_ERROR, old.inherited, old.inherited * earlier.sqrt())
+        where = (old.datum, centre, h, part, h + earlier * gap, scatter, inherited)
         return Past(
             rows, torch.where(count > 0, time, old.time), *where, coefficients[:, 0], coefficients[:, 1:].flatten(0, 1)
         )
