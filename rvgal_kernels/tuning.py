@@ -298,6 +298,10 @@ QUARTIC_BARRIER = 0.01
 LEAST_PART = 1e-3
 # With this sd, a log timescale may yet move to wherever the rows begin to tell.
 VAGUE_TIMESCALE = 0.7
+# A process is slow if its rows are under this many timescales apart.
+SLOW_GAP = 0.25
+# With this information, a log sd or timescale is known to a fifth given the rest, and so is clearly not at its edge.
+CLEAR_INFORMATION = 25
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.
 FORECAST_DRAWS = 64
 

@@ -20,6 +20,7 @@ from rvgal_kernels.series.recursion import head_of, run_to_end, side_by_side
 from rvgal_kernels.series.sites import Fitted
 from rvgal_kernels.tuning import (
     BEYOND_REACH_ERROR,
+    CLEAR_INFORMATION,
     FEWEST_GROUPS_BY_ROW,
     FOLD_STRIDE,
     LEAST_IDLE_SERIES_ROWS,
@@ -27,6 +28,7 @@ from rvgal_kernels.tuning import (
     QUARTIC_BARRIER,
     QUARTIC_REACH,
     SITE_LOOKAHEAD,
+    SLOW_GAP,
     UNSETTLING_ERROR,
     VAGUE_TIMESCALE,
 )
@@ -84,6 +86,10 @@ class Fold(Condenser):
         timescales = span * situation.theta[rows.owner, 1 - len(powers)].neg().exp()
         vagueness = situation.posteriors.root[posterior, 1 - len(powers)].square().sum(-1) / VAGUE_TIMESCALE**2
         part[1] = torch.maximum(part[1], torch.where(rows.count > 1, timescales, 1).minimum(vagueness))
+        # Rows tell a slow process's variance times its rate long before either. Along that ridge a quartic has false
+        # peaks, unless it is in the log of the variance itself.
+        slow = timescales < SLOW_GAP * (earlier + rows.count)
+        part[0] = torch.where(slow & (information[:2] > CLEAR_INFORMATION).all(0), 1, part[0])
         return part.clamp(LEAST_PART, 1).to(self.structure.device)
 
     def _blocks(
