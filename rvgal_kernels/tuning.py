@@ -302,6 +302,9 @@ VAGUE_TIMESCALE = 0.7
 SLOW_GAP = 0.25
 # With this information, a log sd or timescale is known to a fifth given the rest, and so is clearly not at its edge.
 CLEAR_INFORMATION = 25
+# A process passes for noise unless this share of successive readings have this correlation, or log sigma's sd is
+# under the last figure.
+FEWEST_CLOSE_PAIRS, FAST_CORRELATION, VAGUE_NOISE = 0.1, 0.65, 0.3
 # A forecast averages over this many draws of the parameters. Each costs a pass over the series.
 FORECAST_DRAWS = 64
 

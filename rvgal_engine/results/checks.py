@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from rvgal_engine.results.doubtful_rows import CensoringSide, HeavyTailedGroups
+from rvgal_engine.results.fast_process import FastProcess
 from rvgal_engine.results.misfit import Misfit
 from rvgal_engine.results.residuals import Check, Sample
 from rvgal_engine.results.serial_correlation import SerialCorrelation
@@ -25,7 +26,14 @@ from rvgal_model.columns import Ints
 from rvgal_model.spec import ModelSpec
 from rvgal_schemas.records.outputs import Diagnostic
 
-CHECKS: tuple[type[Check], ...] = (UncentredSlopes, SerialCorrelation, Misfit, CensoringSide, HeavyTailedGroups)
+CHECKS: tuple[type[Check], ...] = (
+    UncentredSlopes,
+    SerialCorrelation,
+    Misfit,
+    CensoringSide,
+    HeavyTailedGroups,
+    FastProcess,
+)
 
 
 @lru_cache(maxsize=64)

@@ -181,6 +181,43 @@ def test_rows_with_no_correlation_keep_their_slope_when_condensed_and_warn_of_th
     assert any("Rows were condensed" in message for message in found.warnings)
 
 
+def noisy(seed, rho, length):
+    """With a sigma of 0.51."""
+    frame = readings(seed, rho, 20, length)
+    return frame.assign(y=frame.y + 0.5 * np.random.default_rng(seed + 100).normal(size=len(frame)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_slow_process_folds_without_a_false_peak(seed):
+    """Each group keeps only two timescales of rows, so they are folded while the sd and the timescale are vague."""
+    frame = noisy(seed, 0.98, 600)
+    found, wanted = fed(frame, 1000, limits={"kept_rows": 2000}).summary(), fed(frame, len(frame)).summary()
+    assert found.settled
+    assert gap(found.to_dict(), wanted.to_dict()) < (0.6 if found.warnings else 0.15)
+
+
+def test_more_rows_do_not_settle_what_folding_has_put_far_out():
+    frame = noisy(0, 0, 300)
+    model = fed(frame[:1200], 300, limits={"kept_rows": 300})
+    assert (error := model.summary().record["details"]["condensing_error"]) > 1
+    for _, rows in frame[1200:].groupby(frame.t // 30):
+        model.update(rows)
+    assert not model.summary().settled
+    assert model.summary().record["details"]["condensing_error"] > 0.8 * error
+
+
+@pytest.mark.parametrize(("rho", "warned"), [(0.3, True), (0.9, False)])
+def test_a_process_that_passes_for_noise_is_warned_of(rho, warned):
+    summary = fed(noisy(0, rho, 200), 1000).summary()
+    assert any("too far apart to tell" in message for message in summary.warnings) == warned
+
+
+@pytest.mark.xfail(strict=True, reason="the Gaussian and its refinement stay at the end of the ridge where sigma is 0")
+def test_the_noise_beside_a_fast_process_is_within_its_interval():
+    sigma = fed(noisy(0, 0.3, 200), 1000).summary()["sigma"]
+    assert sigma.lower < 0.51 < sigma.upper
+
+
 def test_a_date_can_be_a_predictor_beside_the_process():
     frame, formula = FRAME.assign(t=1.7e9 + 60 * FRAME.t), "y ~ x + t + (1 | g) + ou(t | g)"
     found, wanted = (
