@@ -197,10 +197,10 @@ def test_a_slow_process_folds_without_a_false_peak(seed):
 
 
 def test_more_rows_do_not_settle_what_folding_has_put_far_out():
-    frame = noisy(0, 0, 300)
-    model = fed(frame[:1200], 300, limits={"kept_rows": 300})
+    frame = noisy(4, 0.3, 400)
+    model = fed(frame[:2400], 300, limits={"kept_rows": 600})
     assert (error := model.summary().record["details"]["condensing_error"]) > 1
-    for _, rows in frame[1200:].groupby(frame.t // 30):
+    for _, rows in frame[2400:].groupby(frame.t // 20):
         model.update(rows)
     assert not model.summary().settled
     assert model.summary().record["details"]["condensing_error"] > 0.8 * error
