@@ -24,6 +24,7 @@ from rvgal_schemas.kafka.topics import require_topics_with
 
 # Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
 PATIENCE_SECONDS = 90.0
+MESSAGES_AT_ONCE = 1000
 
 FIND_HANGING = "Find the producer with `kafka-transactions.sh find-hanging`, and end its transaction with `abort`."
 
@@ -100,9 +101,9 @@ def read_to_end(
         consumer.assign(
             [TopicPartition(topic, partition, starts.get(partition, OFFSET_BEGINNING)) for partition in unread]
         )
-        deadline = time.monotonic() + patience
+        deadline, messages = time.monotonic() + patience, _polled(consumer)
         while unread:
-            message = guarded(consumer.poll, 0.1)
+            message = next(messages)
             if message is None:
                 if time.monotonic() > deadline:
                     raise _stalled(topic, unread, patience)
@@ -120,6 +121,15 @@ def read_to_end(
             if (offset if error else offset + 1) >= unread[partition]:
                 del unread[partition]
             deadline = time.monotonic() + patience
+
+
+def _polled(consumer: Consumer) -> Iterator[Message | None]:
+    """None after each vain wait. What has already come is taken in bulk, since a guard costs more than a message."""
+    while True:
+        if messages := guarded(consumer.consume, MESSAGES_AT_ONCE, 0):
+            yield from messages
+        else:
+            yield guarded(consumer.poll, 0.1)
 
 
 def reader_config(settings: KafkaSettings, **fixed: Any) -> dict[str, Any]:
