@@ -2,16 +2,18 @@
 
 import time
 from collections import deque
+from contextlib import suppress
 from threading import Event, Thread
 from typing import NamedTuple
 
 import structlog
-from confluent_kafka import KafkaException, TopicCollection
+from confluent_kafka import KafkaException
 
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
 from rvgal_schemas.kafka.client_errors import describe_error
 from rvgal_schemas.kafka.log_reader import end_offsets_with
+from rvgal_schemas.kafka.topic_ids import describe_topics
 from rvgal_schemas.kafka.topics import require_topics_with
 
 log = structlog.get_logger("rvgal.serve")
@@ -39,10 +41,20 @@ class EndWatch:
         Thread(target=self._run, daemon=True).start()
 
     def _identify(self) -> list[tuple[str, int]]:
-        """A topic that is deleted and created again keeps its name, and its offsets mean something else."""
-        answers = self.admin.describe_topics(TopicCollection(self._names), request_timeout=REQUEST_SECONDS)
+        answers = describe_topics(self.admin, self._names)
         topics = [answers[name].result() for name in self._names]
         return [(str(topic.topic_id), len(topic.partitions)) for topic in topics]
+
+    def vouches(self) -> bool:
+        """Whether Kafka says now that the topics are the same. A reader passes from an old topic to a new unawares."""
+        with suppress(KafkaException):
+            return self._are_the_same()
+        return False
+
+    def _are_the_same(self) -> bool:
+        if self._identify() != self._identity:
+            self.replaced = True
+        return not self.replaced
 
     def _run(self) -> None:
         failing = False
@@ -64,8 +76,7 @@ class EndWatch:
 
     def _ask(self) -> None:
         asked_at, topics = time.monotonic(), self._kafka.topics
-        if self._identify() != self._identity:
-            self.replaced = True
+        if not self._are_the_same():
             return
         posteriors = end_offsets_with(self.admin, topics.posteriors, [0])
         self.waiting.append(Ends(asked_at, posteriors, end_offsets_with(self.admin, topics.groups, self.partitions)))

@@ -122,15 +122,24 @@ class Mirror:
                 checkpoints.follow(WAIT_SECONDS)
             for name in {*self._replicas, *self._failed}:
                 self._remove(name)
-            position, records = -1, 0
+            position, records = -1, False
             while not self._ended(watch, checkpoints):
-                # 1. Take in the posteriors, and start reading the rows of any model that is new or rebuilt.
+                # 1. Read both topics, and hold back what has come until it is known to be from the same ones.
                 checkpoints.follow(0 if records else WAIT_SECONDS)
-                if position != (position := checkpoints.positions[0]):
+                batches = {feed: feed.reader.poll(0) for feed in self._feeds}
+                records, news = any(batches.values()), position != checkpoints.positions[0]
+                while (news or records) and not watch.vouches():
+                    if self._ended(watch, checkpoints):
+                        return
+                    self._stopping.wait(WAIT_SECONDS)
+                # 2. Take in the posteriors, and start reading the rows of any model that is new or rebuilt.
+                if news:
+                    position = checkpoints.positions[0]
                     self._take(Snapshot(self.kafka, checkpoints), watch.partitions)
-                # 2. Take in the rows.
-                records = sum(map(self._read, self._feeds))
-                # 3. See how fresh that makes the answers.
+                # 3. Take in the rows.
+                for feed, messages in batches.items():
+                    self._add(feed, messages)
+                # 4. See how fresh that makes the answers.
                 for feed in self._feeds:
                     self._finish_loading(feed, watch, checkpoints)
                 while watch.waiting and self._has_passed(watch.waiting[0], checkpoints):
@@ -166,8 +175,7 @@ class Mirror:
         if new:
             self._feeds.append(Feed(LogReader(self.kafka, self.kafka.topics.groups, partitions), new))
 
-    def _read(self, feed: Feed) -> int:
-        messages = feed.reader.poll(0)
+    def _add(self, feed: Feed, messages: list[Message]) -> None:
         own: dict[str | None, list[Message]] = defaultdict(list)
         if len(feed.names) == 1:  # it passes over other models' records by itself
             own[min(feed.names)] = messages
@@ -180,7 +188,6 @@ class Mirror:
                     self._replicas[name].add_records(own[name])
                 if feed.loaded:
                     self._replicas[name].advance(self.snapshot)
-        return len(messages)
 
     def _finish_loading(self, feed: Feed, watch: EndWatch, checkpoints: Checkpoints) -> None:
         feed.goal = feed.goal or next((ends for ends in watch.waiting.copy() if ends.asked_at > feed.opened_at), None)

@@ -2,13 +2,14 @@
 
 import signal
 from functools import partial
-from time import monotonic
+from time import monotonic, sleep
 
+import pytest
 from confluent_kafka import Producer
 
 import rvgal
 from rvgal.broker import LocalBroker
-from rvgal.serve import mirror
+from rvgal.serve import ends, mirror
 from rvgal.serve.api import STALE_HEADER
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
@@ -99,12 +100,17 @@ def test_a_model_is_rebuilt_breaks_and_is_retired(kafka):
         assert predict(client, ROWS).status_code == 404
 
 
-def test_topics_made_anew_are_read_afresh(kafka, monkeypatch):
+@pytest.mark.parametrize("watch_is_stuck", [False, True])
+def test_topics_made_anew_are_read_afresh(kafka, monkeypatch, watch_is_stuck):
     monkeypatch.setattr(mirror, "RETRY_SECONDS", 0.2)
     send(kafka, spec := spec_of(), FRAME[12:])
     run_until_idle(kafka, spec)
     with served(kafka) as client:
         assert not await_prediction(client, ROWS, 108)["predictions"][0]["known_group"]
+        if watch_is_stuck:  # as when it waits for the leader of a topic that has gone
+            monkeypatch.setattr(ends, "EVERY_SECONDS", 600)
+            sleep(1)
+            monkeypatch.setattr(ends, "EVERY_SECONDS", 0.5)
         delete_topics(kafka)
         create_topics(kafka, 3)
         send(kafka, spec, FRAME[:30])

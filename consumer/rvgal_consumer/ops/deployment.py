@@ -1,10 +1,9 @@
 """The topics as a worker finds them, and checks that they stay those that its state belongs with."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from rvgal_consumer.ops.failures import Interrupted
@@ -13,6 +12,7 @@ from rvgal_model.spec import ModelSpec
 from rvgal_schemas.kafka.client import REQUEST_SECONDS, KafkaSettings, connected_admin
 from rvgal_schemas.kafka.client_errors import is_forbidden, request_failure
 from rvgal_schemas.kafka.log_reader import end_offsets_with
+from rvgal_schemas.kafka.topic_ids import describe_topics
 from rvgal_schemas.kafka.topics import (
     MAX_MESSAGE_BYTES,
     MORE_PARTITIONS,
@@ -26,8 +26,6 @@ from rvgal_schemas.records.checkpoints import Progress
 from rvgal_schemas.records.keys import Key, progress_key
 
 KAFKA_MESSAGE_BYTES = 1_048_588  # the brokers' default, assumed where the setting may not be seen
-DESCRIBE_SECONDS = (0.5, 0.5, 1.0, 1.0, 2.0, 4.0)
-_NO_ANSWER = (KafkaError._TIMED_OUT, KafkaError._TIMED_OUT_QUEUE, KafkaError._TRANSPORT)
 _FRAMING_BYTES = 10_000  # a key, headers and the record batch around them
 
 
@@ -63,18 +61,8 @@ class Deployment:
     def _describe(self, names: list[str], with_rights: bool = False) -> dict[str, Topic]:
         if self._in_process:
             return {name: Topic("", n) for name, n in require_topics_with(self.admin, self.kafka, *names).items()}
-        # librdkafka puts this question to one broker, and would wait for it however long it was down.
-        for seconds in DESCRIBE_SECONDS:
-            answers = self.admin.describe_topics(
-                TopicCollection(names), include_authorized_operations=with_rights, request_timeout=seconds
-            )
-            failure = answers[names[0]].exception()
-            if not isinstance(failure, KafkaException) or failure.args[0].code() not in _NO_ANSWER:
-                break
-            with suppress(KafkaException):
-                self.admin.list_topics(names[0], timeout=seconds)  # any broker answers this, and names another
         found = {}
-        for name, answer in answers.items():
+        for name, answer in describe_topics(self.admin, names, with_rights).items():
             try:
                 topic = answer.result()
             except KafkaException as error:
