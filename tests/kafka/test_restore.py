@@ -1,5 +1,7 @@
 """Restoring from logs of awkward shapes, and while the group changes."""
 
+import signal
+import time
 from dataclasses import replace
 from functools import partial
 from threading import Event
@@ -9,22 +11,28 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from rvgal_consumer.ingest.inputs import Phase
+from rvgal_consumer.ingest.membership import WAIT_SECONDS
 from rvgal_consumer.storage import restore, transaction
 from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
 from rvgal_schemas.records.observation import OBSERVATION
 from tests.engine.streams import counts, record, records_of, spec_of
+from tests.faults import traps
 from tests.support import wait_until
 from tests.support.workers import (
+    FORKS,
     PATIENCE,
+    WorkerProcess,
     WorkerThread,
     await_fit,
     await_sharing,
     configure_topic,
+    impatient,
     kept_records,
     published,
     run_until_idle,
     send_records,
     sharing,
+    with_properties,
     write_state,
 )
 
@@ -43,7 +51,8 @@ def group_offsets(kafka, partitions, reset_to=None):
 
 
 def transactional(kafka):
-    producer = Producer(kafka.producer_config(required={"transactional.id": f"{kafka.topic_prefix}.test"}))
+    required = {"transactional.id": f"{kafka.topic_prefix}.test", "transaction.timeout.ms": 3000 * PATIENCE}
+    producer = Producer(kafka.producer_config(required=required))
     producer.init_transactions(PATIENCE)
     producer.begin_transaction()
     return producer
@@ -116,6 +125,55 @@ def test_the_stored_offset_outranks_the_groups(kafka, change):
     assert run_until_idle(kafka, SPEC).metric("records_total", model="m") == 20
     await_fit(kafka, SPEC, FRAME)
     assert group_offsets(kafka, 3) == end_offsets(kafka, kafka.topics.observations, range(3))
+
+
+@pytest.mark.parametrize("kafka", [1], indirect=True)
+def test_a_transaction_that_hangs_on_the_groups_offsets_alone_stops_nothing(kafka):
+    send_records(kafka, SPEC, RECORDS)
+    hanging, stranger = transactional(kafka), Consumer(kafka.consumer_config())
+    place = TopicPartition(kafka.topics.observations, 0, 5)
+    hanging.send_offsets_to_transaction([place], stranger.consumer_group_metadata(), PATIENCE)
+    stranger.close()
+    run_until_idle(kafka, SPEC)
+    await_fit(kafka, SPEC, FRAME)
+    hanging.abort_transaction(PATIENCE)
+
+
+@pytest.mark.parametrize("kafka", [1], indirect=True)
+def test_a_commit_that_lands_after_its_worker_was_replaced_counts_once(kafka, tmp_path):
+    send_records(kafka, SPEC, RECORDS)
+    (model_file := tmp_path / "m.toml").write_text(SPEC.to_toml())
+    slow = with_properties(impatient(kafka), {"transaction.timeout.ms": 1000 * PATIENCE})
+    ours, theirs = FORKS.Pipe()
+    ours.send(("offsets sent", "pause", 0))
+    with WorkerProcess(slow, model_file, tmp_path / "log", prepare=partial(traps.install, theirs, None)) as first:
+        assert ours.poll(PATIENCE)
+        with WorkerThread(kafka, SPEC) as second:
+            wait_until(lambda: hasattr(second.worker, "inputs") and second.worker.inputs.phases, "it has taken over")
+            time.sleep(2 * WAIT_SECONDS)  # longer than it would wait for the group's offsets
+            assert not second.partitions
+            first.signal(signal.SIGCONT)
+            await_fit(kafka, SPEC, FRAME)
+    assert len(kept_records(kafka)) == len(RECORDS)
+
+
+def test_offsets_are_not_sent_before_the_records_are_in_the_log(kafka, monkeypatch):
+    calls = []
+
+    class SlowOnce(Producer):
+        def flush(self, timeout):
+            calls.append("flush")
+            return super().flush(timeout) + (calls == ["flush"])
+
+        def send_offsets_to_transaction(self, *arguments):
+            calls.append("offsets")
+            super().send_offsets_to_transaction(*arguments)
+
+    monkeypatch.setattr(transaction, "Producer", SlowOnce)
+    send_records(kafka, SPEC, RECORDS)
+    run_until_idle(kafka, SPEC)
+    await_fit(kafka, SPEC, FRAME)
+    assert calls[:2] == ["flush", "flush"] and "offsets" in calls
 
 
 @pytest.mark.parametrize("kafka", [1], indirect=True)

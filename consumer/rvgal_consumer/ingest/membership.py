@@ -66,13 +66,13 @@ class Membership:
         self._member = None
         self._revoked(consumer, places, "lost")
 
-    def committed(self, partitions: set[int]) -> dict[int, int] | None:
-        """The group's offsets; or None, after a short wait, while an earlier owner's transaction can change them."""
+    def committed(self, partitions: set[int]) -> dict[int, int]:
+        """The group's offsets; or none, after a short wait, while a transaction holds them. One can hang for ever."""
         try:
             answers = self.consumer.committed([TopicPartition(self._topic, each) for each in partitions], WAIT_SECONDS)
         except KafkaException as error:
             if error.args[0].code() in _NOT_YET:
-                return None
+                return {}
             raise
         for place in answers:
             if place.error:

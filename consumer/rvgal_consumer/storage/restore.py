@@ -68,9 +68,8 @@ def restore(
 ) -> Generator[None, None, None]:
     """Ends by starting the partitions."""
     kafka, models = deployment.kafka, intake.models
-    # 1. Wait for earlier owners' transactions, and only then look where the state ends.
-    while (group_offsets := inputs.group.committed(partitions)) is None:
-        yield
+    # 1. Look where the state ends. An earlier owner can still commit only what it wrote before the group replaced it.
+    #    That lies within these ends, so the readers wait for its transaction.
     ends = deployment.end_offsets(kafka.topics.groups, partitions)
     # 2. Read the checkpoints, and refuse early if they do not suit this worker or its input.
     yield from check_state(deployment, checkpoints, options.rebuild)
@@ -78,8 +77,8 @@ def restore(
         reader.model: starting_progress(deployment, reader, checkpoints.latest, partitions, options.accept_lost_input)
         for reader in inputs.readers
     }
-    for partition, progress in stored[""].items():
-        if progress["next_offset"] not in (0, group_offsets[partition]):
+    for partition, offset in inputs.group.committed(partitions).items():
+        if stored[""][partition]["next_offset"] not in (0, offset):
             log.warning("the group's offset was reset or has expired; using the stored one", partition=partition)
     widened = _fold_all_shares(models, checkpoints, partitions)
     # 3. Read the rows, and compare them with the checkpoints.

@@ -97,8 +97,10 @@ def _transact(producer: Producer, writes: list[Write], inputs: Inputs) -> None:
                 break
             except BufferError:
                 guarded(producer.poll, 0.01)
-    # 3. Wait for them. Aborted with records still in flight, a producer loses its sequence and cannot try again.
-    guarded(producer.flush, CALL_SECONDS)
+    # 3. Wait for them. The next owner's restore must find them in the log if step 4 has passed. Also, a producer that
+    #    aborts with records in flight loses its sequence and cannot try again.
+    if guarded(producer.flush, RETRY_SECONDS):
+        raise Interrupted("Kafka did not confirm a transaction's records")
     # 4. Add the offsets, moved or not: without them Kafka would let a replaced worker commit.
     _retrying(producer.send_offsets_to_transaction, inputs.offsets(), inputs.group.proof())
     # 5. Commit.
