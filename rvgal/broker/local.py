@@ -12,7 +12,7 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from rvgal.broker.jars import class_path
-from rvgal.broker.server_properties import HOST, properties_text, server_properties
+from rvgal.broker.server_properties import HOST, WITH_OLD_DATA, properties_text, server_properties
 from rvgal_model.errors import RvgalError
 
 START_SECONDS = 180
@@ -25,6 +25,7 @@ _JAVA = (
     "-Dorg.slf4j.simpleLogger.showDateTime=true",
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
     "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
+    "-Dorg.slf4j.simpleLogger.log.kafka.coordinator.transaction.TransactionMarkerChannelManager=info",
 )
 _READY = "Kafka Server started"
 # Standard input closes when this process ends, even by SIGKILL; the shell then kills the broker's own process group.
@@ -93,7 +94,7 @@ class LocalBroker:
         java = [*_JAVA, "-cp", class_path()]
         self._claim_port()
         self._claim_data_dir()
-        if not (self._logs / "meta.properties").exists():
+        if not self._has_data():
             arguments = ["format", "--cluster-id", _CLUSTER_ID, "--config", str(self._config_file)]
             formatter = self._spawn([*java, "kafka.tools.StorageTool", *arguments, *self._format_arguments])
             if formatter.wait() != 0:
@@ -130,6 +131,9 @@ class LocalBroker:
         self._reap()
         self._lock.release()
 
+    def _has_data(self) -> bool:
+        return (self._logs / "meta.properties").exists()
+
     def _spawn(self, command: list[str]) -> subprocess.Popen[bytes]:
         with self.log_file.open("wb") as log:
             # Its own session keeps Ctrl-C from reaching the broker before its clients have finished.
@@ -157,7 +161,8 @@ class LocalBroker:
         try:
             self.data_dir.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
-            self._config_file.write_text(properties_text(self._properties), encoding="ascii")
+            properties = self._properties | (WITH_OLD_DATA if self._has_data() else {})
+            self._config_file.write_text(properties_text(properties), encoding="ascii")
         except Timeout:
             raise RvgalError(f"Another broker is using {self.data_dir}. Choose another --data-dir.") from None
         except OSError as error:

@@ -17,6 +17,9 @@ _QUICK = {
     "broker.session.timeout.ms": 6000,
     "server.max.startup.time.ms": 120_000,
 }
+# After a crash a node acts on its old leadership until its old session ends, and a transaction that it times out
+# meanwhile is left hanging (KAFKA-20734). So its first look for those comes after `broker.session.timeout.ms`.
+WITH_OLD_DATA = {"transaction.abort.timed.out.transaction.cleanup.interval.ms": 10_000}
 _SMALL = {
     "offsets.topic.num.partitions": 1,
     "transaction.state.log.num.partitions": 1,

@@ -67,6 +67,25 @@ def test_the_command_keeps_its_data_and_leaves_no_process(tmp_path):
 
 
 @pytest.mark.kafka
+def test_a_transaction_that_is_open_in_a_crash_is_aborted():
+    need_local_broker()
+    with LocalBroker() as broker:
+        create_topics(kafka := KafkaSettings(broker.bootstrap_servers), 1)
+        send(kafka, b"before")
+        producer = Producer(kafka.producer_config({"transactional.id": "open", "transaction.timeout.ms": 2000}))
+        producer.list_topics(kafka.topics.observations, 60)
+        producer.init_transactions(60)
+        producer.begin_transaction()
+        producer.produce(kafka.topics.observations, b"never committed")
+        assert producer.flush(60) == 0
+        broker.kill()
+        del producer
+        broker.start()
+        send(kafka, b"after")
+        assert values(kafka) == [b"before", b"after"]
+
+
+@pytest.mark.kafka
 def test_three_nodes_outlive_the_loss_of_a_leader():
     need_local_broker()
     with LocalCluster() as cluster:

@@ -47,23 +47,32 @@ def test_the_harness_fails_without_a_safeguard(kafka, tmp_path, sabotage, fault,
 
 
 @pytest.mark.kafka
-def test_the_broker_restarts(tmp_path):
-    """In good order: a lone node that is killed can lose a transaction's marker, as docs/guarantees.md says."""
+def test_the_broker_restarts(tmp_path_factory):
+    """A round is void if the broker says that it skipped a transaction's markers: see docs/guarantees.md."""
     need_local_broker()
-    with LocalBroker() as broker, Round(KafkaSettings(broker.bootstrap_servers), tmp_path, workers=2) as round_:
+    assert any(outlives_a_restart(tmp_path_factory.mktemp("round")) for _ in range(8)), "Every round was void."
+
+
+def outlives_a_restart(folder):
+    """Fails if the workers do not. False only if the round is void, which is known before they are judged."""
+    with LocalBroker() as broker, Round(KafkaSettings(broker.bootstrap_servers), folder, workers=2) as round_:
         impatient = round_.start_outsider("--metrics-port", port := free_port(), grace_seconds=1)
         wait_until(lambda: impatient.log("restored"), "a third worker runs")
         wait_until(lambda: gauges(port, "lag_records"), "it reports its lag")
         broker.stop()
+        is_void = "Couldn't find leader endpoint for partitions" in broker.log_file.read_text()
         wait_until(lambda: min(gauges(port, "unreachable_seconds")) > 4, "it has outlived its session, and says so")
         assert gauges(port, "lag_records")
         impatient.signal(signal.SIGTERM)
         assert impatient.wait() in (0, 1)
         assert impatient.log("stopped") or "Could not stop in time" in impatient.log("failed")[0]["cause"]
         broker.start()
-        round_.verify()
-        assert all(worker.log_file.read_text().count("Connection refused") < 100 for worker in round_.started)
+        round_.load.end()
+        if not is_void:
+            round_.verify()
+            assert all(worker.log_file.read_text().count("Connection refused") < 100 for worker in round_.started)
         broker.kill()
+        return not is_void
 
 
 @pytest.mark.kafka
