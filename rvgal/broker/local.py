@@ -64,8 +64,8 @@ class LocalBroker:
         self.log_file = self.data_dir / "broker.log"
         self._config_file = self.data_dir / "rvgal-broker.properties"
         self._logs = self.data_dir / "kafka-logs"
-        defaults = server_properties(node_id, self.port, controller_ports or {node_id: free_port()}, self._logs)
-        self._properties = {**defaults, **(properties or {})}
+        self._defaults = server_properties(node_id, self.port, controller_ports or {node_id: free_port()}, self._logs)
+        self._overrides = dict(properties or {})
         self._format_arguments = format_arguments
         self._lock = FileLock(self.data_dir / "rvgal-broker.lock", timeout=0, thread_local=False)
         self._process: subprocess.Popen[bytes] | None = None
@@ -161,7 +161,7 @@ class LocalBroker:
         try:
             self.data_dir.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
-            properties = self._properties | (WITH_OLD_DATA if self._has_data() else {})
+            properties = self._defaults | (WITH_OLD_DATA if self._has_data() else {}) | self._overrides
             self._config_file.write_text(properties_text(properties), encoding="ascii")
         except Timeout:
             raise RvgalError(f"Another broker is using {self.data_dir}. Choose another --data-dir.") from None

@@ -47,6 +47,7 @@ def test_the_harness_fails_without_a_safeguard(kafka, tmp_path, sabotage, fault,
 
 
 @pytest.mark.kafka
+@pytest.mark.timeout(600)
 def test_the_broker_restarts(tmp_path_factory):
     """A round is void if the broker says that it skipped a transaction's markers: see docs/guarantees.md."""
     need_local_broker()

@@ -139,6 +139,11 @@ def test_a_transaction_that_hangs_on_the_groups_offsets_alone_stops_nothing(kafk
     hanging.abort_transaction(PATIENCE)
 
 
+def install_patiently(pipe):
+    transaction.CALL_SECONDS = PATIENCE  # or a worker that wakes late would give its commit up
+    traps.install(pipe, None)
+
+
 @pytest.mark.parametrize("kafka", [1], indirect=True)
 def test_a_commit_that_lands_after_its_worker_was_replaced_counts_once(kafka, tmp_path):
     send_records(kafka, SPEC, RECORDS)
@@ -146,7 +151,7 @@ def test_a_commit_that_lands_after_its_worker_was_replaced_counts_once(kafka, tm
     slow = with_properties(impatient(kafka), {"transaction.timeout.ms": 1000 * PATIENCE})
     ours, theirs = FORKS.Pipe()
     ours.send(("offsets sent", "pause", 0))
-    with WorkerProcess(slow, model_file, tmp_path / "log", prepare=partial(traps.install, theirs, None)) as first:
+    with WorkerProcess(slow, model_file, tmp_path / "log", prepare=partial(install_patiently, theirs)) as first:
         assert ours.poll(PATIENCE)
         with WorkerThread(kafka, SPEC) as second:
             wait_until(lambda: hasattr(second.worker, "inputs") and second.worker.inputs.phases, "it has taken over")
@@ -154,6 +159,7 @@ def test_a_commit_that_lands_after_its_worker_was_replaced_counts_once(kafka, tm
             assert not second.partitions
             first.signal(signal.SIGCONT)
             await_fit(kafka, SPEC, FRAME)
+            assert (second.metric("records_total", model="m") or 0) < len(RECORDS), "The first commit did not land."
     assert len(kept_records(kafka)) == len(RECORDS)
 
 

@@ -2,14 +2,15 @@
 
 import signal
 from functools import partial
-from time import monotonic, sleep
+from threading import Event
+from time import monotonic
 
 import pytest
 from confluent_kafka import Producer
 
 import rvgal
 from rvgal.broker import LocalBroker
-from rvgal.serve import ends, mirror
+from rvgal.serve import mirror
 from rvgal.serve.api import STALE_HEADER
 from rvgal_schemas.kafka.client import KafkaSettings
 from rvgal_schemas.kafka.log_reader import read_to_end
@@ -20,7 +21,7 @@ from tests.engine import streams
 from tests.serve.serving import assert_same_predictions, await_prediction, predict, send, served, serving
 from tests.support import need_local_broker, wait_until
 from tests.support.brokers import delete_topics
-from tests.support.workers import run_until_idle, sharing, write_state
+from tests.support.workers import PATIENCE, run_until_idle, sharing, write_state
 
 ROWS = [{"g": 1, "x": 0.5}, {"g": 100, "x": -1}, {"g": 5, "x": 0}]
 FRAME = streams.counts(20, 6)
@@ -102,21 +103,37 @@ def test_a_model_is_rebuilt_breaks_and_is_retired(kafka):
 
 @pytest.mark.parametrize("watch_is_stuck", [False, True])
 def test_topics_made_anew_are_read_afresh(kafka, monkeypatch, watch_is_stuck):
+    watches, stuck, released, fed = [], Event(), Event(), []
+
+    class Watch(mirror.EndWatch):
+        def __init__(self, kafka):
+            watches.append(self)
+            super().__init__(kafka)
+
+        def _ask(self):
+            if self is watches[0] and stuck.is_set():  # as when it waits for the leader of a topic that has gone
+                released.wait(PATIENCE)
+            super()._ask()
+
     monkeypatch.setattr(mirror, "RETRY_SECONDS", 0.2)
     send(kafka, spec := spec_of(), FRAME[12:])
     run_until_idle(kafka, spec)
+    monkeypatch.setattr(mirror, "EndWatch", Watch)
     with served(kafka) as client:
         assert not await_prediction(client, ROWS, 108)["predictions"][0]["known_group"]
-        if watch_is_stuck:  # as when it waits for the leader of a topic that has gone
-            monkeypatch.setattr(ends, "EVERY_SECONDS", 600)
-            sleep(1)
-            monkeypatch.setattr(ends, "EVERY_SECONDS", 0.5)
-        delete_topics(kafka)
-        create_topics(kafka, 3)
-        send(kafka, spec, FRAME[:30])
-        run_until_idle(kafka, spec)
+        await_current(client)
+        with client.mirror.model("m") as old:  # holds up the follower, so that the new records come all at once
+            old.add_records, snapshot = fed.extend, client.mirror.snapshot
+            if watch_is_stuck:
+                stuck.set()
+            delete_topics(kafka)
+            create_topics(kafka, 3)
+            send(kafka, spec, FRAME[:30])
+            run_until_idle(kafka, spec)
         known = [each["known_group"] for each in await_prediction(client, ROWS, 30)["predictions"]]
+        released.set()
         assert known == [True, False, False]
+        assert not fed and old._snapshot.latest == snapshot.latest, "The old copy took in the new topics' records."
 
 
 def test_in_an_outage_it_answers_and_says_how_stale(clinic):

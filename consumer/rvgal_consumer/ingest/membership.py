@@ -72,6 +72,7 @@ class Membership:
             answers = self.consumer.committed([TopicPartition(self._topic, each) for each in partitions], WAIT_SECONDS)
         except KafkaException as error:
             if error.args[0].code() in _NOT_YET:
+                log.warning("the group's offsets are held by a transaction, or out of reach; using the stored ones")
                 return {}
             raise
         for place in answers:
