@@ -1,3 +1,4 @@
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -5,10 +6,14 @@ import pytest
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from rvgal.broker import LocalBroker
 from rvgal_model.errors import RvgalError
-from rvgal_schemas.kafka.log_reader import end_offsets, read_to_end
+from rvgal_schemas.kafka import log_reader
+from rvgal_schemas.kafka.client import KafkaSettings, connected_admin
+from rvgal_schemas.kafka.client_errors import Unreachable
+from rvgal_schemas.kafka.log_reader import end_offsets, end_offsets_with, read_to_end, stable_and_end_offsets
 from rvgal_schemas.kafka.topics import create_topics
-from tests.support import wait_until
+from tests.support import need_local_broker, wait_until
 
 
 @pytest.fixture
@@ -92,3 +97,24 @@ def test_a_missing_topic_or_partition_is_an_error(kafka, topic):
         values(kafka, f"{topic}-absent", [0])
     with pytest.raises(RvgalError, match="has no partition 2"):
         values(kafka, topic, [2])
+
+
+@pytest.mark.kafka
+def test_a_leader_that_does_not_answer_is_not_an_empty_log(monkeypatch):
+    need_local_broker()
+    with LocalBroker() as broker:
+        create_topics(kafka := KafkaSettings(broker.bootstrap_servers), 1)
+        send(Producer(kafka.producer_config()), topic := kafka.topics.groups, b"there")
+        admin = connected_admin(kafka)
+        assert end_offsets_with(admin, topic, [0]) == {0: 1}
+        broker._process.send_signal(signal.SIGSTOP)
+        try:
+            assert stable_and_end_offsets(admin, [(topic, 0)], 0.3) == {}
+            with monkeypatch.context() as hurried, pytest.raises(Unreachable, match="Cannot find the end"):
+                hurried.setattr(log_reader, "REQUEST_SECONDS", 0.3)
+                hurried.setattr(log_reader, "FIRST_WAIT_SECONDS", 0.3)
+                end_offsets_with(admin, topic, [0])
+        finally:
+            broker._process.send_signal(signal.SIGCONT)
+        assert end_offsets_with(admin, topic, [0]) == {0: 1}
+        broker.kill()

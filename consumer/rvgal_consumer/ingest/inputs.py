@@ -7,7 +7,7 @@ from itertools import compress, count
 from operator import itemgetter
 
 import numpy as np
-from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 from xxhash import xxh3_64_hexdigest
 
 from rvgal_consumer.ingest.membership import Membership
@@ -148,6 +148,8 @@ class Reader:
         (found,) = self.consumer.offsets_for_times(
             [TopicPartition(self.topic, partition, milliseconds)], REQUEST_SECONDS
         )
+        if found.error:
+            raise KafkaException(found.error)
         return found.offset if found.offset >= 0 else end
 
     def offsets(self) -> list[TopicPartition]:

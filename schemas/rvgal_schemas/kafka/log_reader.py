@@ -24,6 +24,7 @@ from rvgal_schemas.kafka.topics import require_topics_with
 
 # Longer than Kafka takes, by default, to abort the transaction of a producer that has died.
 PATIENCE_SECONDS = 90.0
+FIRST_WAIT_SECONDS = 2.0
 MESSAGES_AT_ONCE = 1000
 
 FIND_HANGING = "Find the producer with `kafka-transactions.sh find-hanging`, and end its transaction with `abort`."
@@ -45,32 +46,46 @@ def end_offsets(settings: KafkaSettings, topic: str, partitions: Iterable[int]) 
 
 def end_offsets_with(admin: AdminClient, topic: str, partitions: Iterable[int]) -> dict[int, int]:
     """As `end_offsets`, on a connection that is already open."""
-    latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-    request = {TopicPartition(topic, partition): latest for partition in partitions}
-    if not request:
-        return {}
-    deadline = time.monotonic() + REQUEST_SECONDS
+    places = [(topic, partition) for partition in partitions]
+    deadline, seconds = time.monotonic() + REQUEST_SECONDS, FIRST_WAIT_SECONDS
     while True:
-        try:
-            answers = admin.list_offsets(
-                request, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=REQUEST_SECONDS
-            )
-            return {place.partition: answer.result().offset for place, answer in answers.items()}
-        except KafkaException as error:
-            if error.args[0].code() not in _LEADER_MOVING or time.monotonic() > deadline:
-                raise request_failure(f"Cannot find the end of {topic}", error) from None
+        found, errors = _latest_offsets(admin, places, IsolationLevel.READ_UNCOMMITTED, seconds)
+        if not errors:
+            return {partition: offset for (_, partition), offset in found.items()}
+        if errors[0].code() not in (*_LEADER_MOVING, KafkaError._TIMED_OUT) or time.monotonic() > deadline:
+            raise request_failure(f"Cannot find the end of {topic}", errors[0])
+        # A question waits for the broker that it was put to, although another may lead by now.
+        with suppress(KafkaException):
+            admin.list_topics(topic, FIRST_WAIT_SECONDS)
         time.sleep(0.1)
+        seconds = min(2 * seconds, max(FIRST_WAIT_SECONDS, deadline - time.monotonic()))
 
 
 def stable_and_end_offsets(admin: AdminClient, places: Iterable[Place], timeout: float) -> dict[Place, tuple[int, int]]:
     """Of the partitions that answer. Where the two differ, a transaction is open."""
+    stable, _ = _latest_offsets(admin, places, IsolationLevel.READ_COMMITTED, timeout)
+    ends, _ = _latest_offsets(admin, stable, IsolationLevel.READ_UNCOMMITTED, timeout)
+    return {place: (stable[place], end) for place, end in ends.items()}
+
+
+def _latest_offsets(
+    admin: AdminClient, places: Iterable[Place], level: IsolationLevel, timeout: float
+) -> tuple[dict[Place, int], list[KafkaError]]:
+    """The offsets that were given, and why the others were not."""
     request = {TopicPartition(*place): OffsetSpec.latest() for place in places}  # type: ignore[no-untyped-call]
-    found: dict[Place, list[int]] = {}
-    for level in (IsolationLevel.READ_COMMITTED, IsolationLevel.READ_UNCOMMITTED) if request else ():
-        for place, answer in admin.list_offsets(request, isolation_level=level, request_timeout=timeout).items():
-            with suppress(KafkaException):
-                found.setdefault((place.topic, place.partition), []).append(answer.result().offset)
-    return {place: (offsets[0], offsets[1]) for place, offsets in found.items() if len(offsets) == 2}
+    answers = admin.list_offsets(request, isolation_level=level, request_timeout=timeout) if request else {}
+    found, errors = {}, []
+    for place, answer in answers.items():
+        try:
+            offset = answer.result().offset
+        except KafkaException as error:
+            errors.append(error.args[0])
+            continue
+        if offset < 0:  # how librdkafka reports a leader that did not answer; it would pass for an empty log
+            errors.append(KafkaError(KafkaError._TIMED_OUT, f"Partition {place.partition}'s leader did not answer"))
+        else:
+            found[place.topic, place.partition] = offset
+    return found, errors
 
 
 def read_to_end(
