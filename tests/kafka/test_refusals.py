@@ -172,7 +172,13 @@ def test_a_second_consumer_group_that_slipped_in_is_noticed(kafka, stored, monke
     progress = {"format": PROGRESS.format, "next_offset": 99, "partitions": 3, "consumer_group": "rival"}
     with pytest.raises(RvgalError, match="'rival' are keeping the state"), WorkerThread(kafka, SPEC) as thread:
         wait_until(lambda: thread.metric("commits_total"), "it has committed")
-        write_state(kafka, kafka.topics.posteriors, b"progress/0", PROGRESS.encode(progress))
+
+        def has_stopped():
+            """Of two groups, the one that did not commit last notices. The worker may still be committing."""
+            write_state(kafka, kafka.topics.posteriors, b"progress/0", PROGRESS.encode(progress))
+            return not thread.partitions
+
+        wait_until(has_stopped, "it notices")
         thread.wait()
 
 
