@@ -34,8 +34,8 @@ class Trap:
             self._pipe.send(step)
             if action == "stall":  # heartbeats go on, so only the transaction times out
                 time.sleep(seconds)
-            else:
-                os.kill(os.getpid(), {"kill": signal.SIGKILL, "pause": signal.SIGSTOP, "leave": signal.SIGTERM}[action])
+            else:  # sent to the process, a signal could let this thread run on to the next step
+                signal.raise_signal({"kill": signal.SIGKILL, "pause": signal.SIGSTOP, "leave": signal.SIGTERM}[action])
 
 
 def is_row(write):
